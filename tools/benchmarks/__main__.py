@@ -1,0 +1,95 @@
+"""Runs the chosen rows and suites in one scratch directory, and reports them."""
+
+import json
+import signal
+import sys
+from pathlib import Path
+
+from tools.benchmarks import chart, host, report
+from tools.benchmarks.comparison import Comparison, compare
+from tools.benchmarks.corpus import Corpus
+from tools.benchmarks.figures import Figure, Series, combine, format_number
+from tools.benchmarks.lsfs_store import Lsfs
+from tools.benchmarks.options import Options, parse
+from tools.benchmarks.peers import PEERS, Qcow2
+from tools.benchmarks.processes import BenchmarkError
+from tools.benchmarks.suites import SUITES
+from tools.benchmarks.units import GIB
+from tools.benchmarks.workloads import Plan
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def main() -> int:
+    options = parse({name: suite.summary for name, suite in SUITES.items()})
+    for number in _STOP_SIGNALS:
+        signal.signal(number, _interrupt)
+    try:
+        with host.scratch_directory(options.directory, "lsfs-bench") as scratch:
+            _measure(options, scratch)
+    except (BenchmarkError, OSError) as error:
+        print(f"bench: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("bench: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _measure(options: Options, scratch: Path) -> None:
+    machine = host.describe(scratch)
+    print(f"{machine}\nFigures are medians, with the lowest and highest run in brackets.", flush=True)
+    rows: dict[str, object] = {}
+    suites: dict[str, object] = {}
+    try:
+        if options.rows:
+            comparisons = _run_rows(options, scratch)
+            rows.update({each.row.name: report.comparison_json(each) for each in comparisons})
+            report.print_comparisons(comparisons)
+            if options.chart:
+                ratios = [each.ratio_to(Qcow2.name) for each in comparisons if each.row.is_speed]
+                options.chart.write_text(chart.render([ratio for ratio in ratios if ratio], Qcow2.name))
+        for name in options.suites:
+            figures = _run_suite(name, options, scratch)
+            suites[name] = [report.series_json(figure) for figure in figures]
+            report.print_figures(name, figures)
+    finally:
+        # A suite that fails must not cost the results of those before it.
+        if options.json and (rows or suites):
+            results = {"arguments": sys.argv[1:], "machine": machine, "rows": rows, "suites": suites}
+            options.json.write_text(json.dumps(results, indent=2) + "\n")
+
+
+def _run_rows(options: Options, scratch: Path) -> list[Comparison]:
+    peers = [PEERS[name] for name in options.peers]
+    plan = Plan(options.rows, Corpus(scratch), options.size_bytes or GIB, options.seconds or 5)
+    return compare(
+        peers if options.peers_only else [Lsfs, *peers], plan, scratch, options.runs or 3, _progress
+    )
+
+
+def _run_suite(name: str, options: Options, scratch: Path) -> list[Series]:
+    suite = SUITES[name]
+    runs: list[list[Figure]] = [[] for _ in range(options.runs or suite.default_runs)]
+    for number, figures in enumerate(runs, 1):
+        for figure in suite.measure(options, scratch):
+            figures.append(figure)
+            _progress(
+                f"run {number}/{len(runs)}  {figure.title}: {format_number(figure.value)} {figure.unit}"
+            )
+    return combine(runs)
+
+
+def _progress(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
+
+
+def _interrupt(number: int, frame: object) -> None:
+    # A second signal would cut the clean-up short, and each step of that has its own deadline.
+    for each in _STOP_SIGNALS:
+        signal.signal(each, lambda *_: None)
+    raise KeyboardInterrupt
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,50 @@
+"""Paired runs of the workloads. A machine's speed drifts, so a ratio is only ever taken within one run."""
+
+import os
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from tools.benchmarks.figures import Series, format_number
+from tools.benchmarks.lsfs_store import Lsfs
+from tools.benchmarks.store import Store
+from tools.benchmarks.workloads import ROWS, Plan, Row
+
+
+@dataclass(frozen=True)
+class Comparison:
+    row: Row
+    stores: dict[str, Series]
+
+    def ratio_to(self, peer: str) -> Series | None:
+        if Lsfs.name not in self.stores or peer not in self.stores:
+            return None
+        pairs = zip(self.stores[Lsfs.name].samples, self.stores[peer].samples, strict=True)
+        target = self.row.target if peer == self.row.peer else None
+        return Series(self.row.title, "x", [own / theirs for own, theirs in pairs], target)
+
+
+def compare(
+    kinds: Sequence[type[Store]], plan: Plan, scratch: Path, run_count: int, progress: Callable[[str], None]
+) -> list[Comparison]:
+    rows = [row for row in ROWS.values() if row.name in plan.wanted]
+    samples: dict[tuple[str, str], list[float]] = defaultdict(list)
+    for run_index in range(run_count):
+        # No store always goes first, or always follows the same one.
+        order = kinds if run_index % 2 == 0 else kinds[::-1]
+        for workload in dict.fromkeys(row.workload for row in rows):
+            for kind in order:
+                # What the store before left for the host to write must not slow this one.
+                os.sync()
+                with kind(scratch) as store:
+                    for name, value in workload(store, plan):
+                        samples[name, kind.name].append(value)
+                        figure = f"{format_number(value)} {ROWS[name].unit}"
+                        progress(f"run {run_index + 1}/{run_count}  {kind.name:5}  {name}: {figure}")
+    return [
+        Comparison(
+            row, {kind.name: Series(row.title, row.unit, samples[row.name, kind.name]) for kind in kinds}
+        )
+        for row in rows
+    ]

@@ -1,0 +1,131 @@
+"""The command line of `tools/bench`."""
+
+import argparse
+import os
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+
+from tools.benchmarks.peers import PEERS, Btrfs, Qcow2
+from tools.benchmarks.units import GIB, parse_size
+from tools.benchmarks.workloads import ROWS
+
+
+@dataclass(frozen=True)
+class Options:
+    """Where a field is None, each row or suite uses its own default."""
+
+    rows: list[str]
+    suites: list[str]
+    peers: list[str]
+    peers_only: bool
+    runs: int | None
+    seconds: int | None
+    size_bytes: int | None
+    scale_sizes: list[int]
+    snapshot_count: int
+    directory: Path
+    json: Path | None
+    chart: Path | None
+
+
+def parse(suite_summaries: dict[str, str]) -> Options:
+    parser = _parser(suite_summaries)
+    values = vars(parser.parse_intermixed_args())
+    names = values.pop("names")
+    if unknown := [name for name in names if name not in ROWS and name not in suite_summaries]:
+        parser.error(f"no row or suite is called {unknown[0]}; --help lists them")
+    is_root = os.geteuid() == 0
+    if not names:
+        names = [name for name in ROWS if is_root or name != "source-tree"]
+    if values["peers"] is None:
+        values["peers"] = [name for name in PEERS if is_root or name != Btrfs.name]
+    options = Options(
+        rows=[name for name in ROWS if name in names],
+        suites=[name for name in suite_summaries if name in names],
+        **values,
+    )
+    if problem := _problem(options, is_root):
+        parser.error(problem)
+    return options
+
+
+def _problem(options: Options, is_root: bool) -> str | None:
+    if not is_root and (Btrfs.name in options.peers or "source-tree" in options.rows):
+        return "btrfs and source-tree need root, for their loop devices"
+    if options.peers_only and (options.suites or not options.peers):
+        return "--peers-only needs peers, and rows rather than suites"
+    has_speed = any(ROWS[name].is_speed for name in options.rows)
+    if options.chart and (options.peers_only or Qcow2.name not in options.peers or not has_speed):
+        return "--chart needs a speed row, measured on lsfs and on qcow2"
+    # Found now, not after an hour of measuring.
+    for directory in (options.directory, *(path.parent for path in (options.json, options.chart) if path)):
+        if not directory.is_dir() or not os.access(directory, os.W_OK):
+            return f"{directory} is not a writable directory"
+    return None
+
+
+def _parser(suite_summaries: dict[str, str]) -> argparse.ArgumentParser:
+    rows = "".join(f"  {row.name:18}{row.title}\n" for row in ROWS.values())
+    suites = "".join(f"  {name:18}{summary}\n" for name, summary in suite_summaries.items())
+    parser = argparse.ArgumentParser(
+        prog="tools/bench",
+        description="Measures lsfs. Only root can run btrfs and source-tree.",
+        epilog=f"rows, measured beside the peers:\n{rows}\nsuites, measured on lsfs alone:\n{suites}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("names", nargs="*", metavar="NAME", help="rows and suites to run (default: every row)")
+    add("--peers", type=_peers, metavar="A,B", help=f"some of {','.join(PEERS)} (default: all), or none")
+    add("--peers-only", action="store_true", help="leave lsfs out")
+    add("--runs", type=_count, metavar="N", help="runs to take the median of (3; long suites 1)")
+    add(
+        "--seconds",
+        type=_count,
+        metavar="N",
+        help="length of a timed load (4 KiB rows 5, steady 300, idle 30)",
+    )
+    add(
+        "--size",
+        type=_size,
+        dest="size_bytes",
+        metavar="SIZE",
+        help="the synthetic LUN (1G; steady's pool 4G)",
+    )
+    add(
+        "--sizes",
+        type=_sizes,
+        default=[4 * GIB, 40 * GIB],
+        dest="scale_sizes",
+        metavar="A,B",
+        help="LUNs for scale; snapshots clones the largest (4G,40G)",
+    )
+    add("--snapshot-count", type=_count, default=1000, metavar="N", help="a fifth as many are deleted (1000)")
+    add("--dir", type=Path, default=Path("/var/tmp"), dest="directory", help="holds scratch files (/var/tmp)")
+    add("--json", type=Path, metavar="FILE", help="also write every sample to FILE")
+    add("--chart", type=Path, metavar="FILE.svg", help="draw the speed ratios to qcow2")
+    return parser
+
+
+def _peers(text: str) -> list[str]:
+    names: Collection[str] = [] if text == "none" else text.split(",")
+    if not set(names) <= set(PEERS):
+        raise argparse.ArgumentTypeError(f"choose from {','.join(PEERS)}, or none")
+    return [name for name in PEERS if name in names]
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
+    return int(text)
+
+
+def _size(text: str) -> int:
+    try:
+        return parse_size(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _sizes(text: str) -> list[int]:
+    return sorted({_size(part) for part in text.split(",")})

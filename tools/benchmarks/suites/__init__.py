@@ -1,0 +1,25 @@
+"""Measurements of lsfs alone. Each suite yields the same figures, in the same order, on every run."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from tools.benchmarks.figures import Figure
+from tools.benchmarks.options import Options
+from tools.benchmarks.suites import idle, parity, scale, snapshots, steady
+
+
+@dataclass(frozen=True)
+class Suite:
+    summary: str
+    measure: Callable[[Options, Path], Iterator[Figure]]
+    default_runs: int = 1
+
+
+SUITES = {
+    "steady": Suite("Random overwrites in a pool 80% full", steady.measure),
+    "idle": Suite("What a mount costs while nothing uses it", idle.measure),
+    "scale": Suite("Memory, metadata and speed once the index outgrows memory", scale.measure),
+    "snapshots": Suite("Snapshots, clones, shared copies and send", snapshots.measure),
+    "parity": Suite("Space, speed and rebuilds of a 4+2 pool", parity.measure, default_runs=3),
+}

@@ -1,0 +1,48 @@
+"""What a mount costs while nothing uses it, and what asking for its status costs."""
+
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from tools.benchmarks import fio
+from tools.benchmarks.figures import Figure, Target
+from tools.benchmarks.lsfs_store import Lsfs
+from tools.benchmarks.options import Options
+from tools.benchmarks.processes import run, timed
+from tools.benchmarks.store import SERVER_LIFETIME_SECONDS
+from tools.benchmarks.units import GIB, MIB
+from tools.benchmarks.usage import cpu_seconds, pss_bytes
+
+_SETTLE_SECONDS = 40
+
+# Runs as `python -m lsfs` does, then prints the number of heavy modules as its last line.
+_COUNT_HEAVY_IMPORTS = """
+import atexit, runpy, sys
+atexit.register(lambda: print("\\n", sum(name.split(".")[0] in ("numpy", "engine") for name in sys.modules)))
+runpy.run_module("lsfs", run_name="__main__", alter_sys=True)
+"""
+
+
+def measure(options: Options, scratch: Path) -> Iterator[Figure]:
+    seconds = options.seconds or 30
+    with Lsfs(scratch, lifetime_seconds=seconds + SERVER_LIFETIME_SECONDS) as store:
+        # A pool that was never written has no background work that could fail to stop.
+        lun = store.create_lun("lun", options.size_bytes or GIB)
+        fio.fill(lun, fio.HALF_COMPRESSIBLE)
+        fio.random_writes(lun, 1, 1, True, fio.HALF_COMPRESSIBLE)
+        time.sleep(_SETTLE_SECONDS)
+
+        with store.counting() as growth:
+            before_seconds = cpu_seconds(store.pid)
+            time.sleep(seconds)
+            busy_seconds = cpu_seconds(store.pid) - before_seconds
+        yield Figure("Idle CPU", "% of a core", 100 * busy_seconds / seconds, Target("<", 1))
+        yield Figure("Idle device writes", "bytes", growth["device_bytes_written"], Target("<=", 0))
+        yield Figure("Idle memory, PSS", "MiB", pss_bytes(store.pid) / MIB)
+
+        yield Figure("lsfs status --json", "ms", 1000 * timed(store.status))
+        output = run(sys.executable, "-c", _COUNT_HEAVY_IMPORTS, "status", store.mountpoint, "--json")
+        yield Figure(
+            "Modules of numpy and the engine that it imports", "", int(output.split()[-1]), Target("<=", 0)
+        )

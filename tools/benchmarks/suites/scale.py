@@ -1,0 +1,134 @@
+"""Memory, metadata and speed once the map and the dedup index outgrow a small memory budget."""
+
+import sys
+from collections.abc import Generator, Iterator
+from itertools import pairwise
+from pathlib import Path
+
+from tools.benchmarks import fio
+from tools.benchmarks.figures import Figure, Target
+from tools.benchmarks.lsfs_store import LSFS, Lsfs
+from tools.benchmarks.options import Options
+from tools.benchmarks.processes import timed
+from tools.benchmarks.store import SERVER_LIFETIME_SECONDS
+from tools.benchmarks.transfers import write_numbered_blocks
+from tools.benchmarks.units import BLOCK_BYTES, GIB, MIB, TIB, format_size
+from tools.benchmarks.usage import MemoryWatch
+
+_MEMORY_BYTES = 128 * MIB
+_ALLOWANCE_BYTES = 128 * MIB
+_REWRITE_BYTES = 2 * GIB
+_BEFORE_CRASH_BYTES = 256 * MIB
+# Slower than this, the daemon is taken to hang.
+_MIN_BYTES_PER_SECOND = 10 * MIB
+
+# A page has 512 cells, so no transaction reaches this threshold.
+_WITHOUT_BULK_UPDATES = """
+import engine.metadata.page_store, lsfs.cli
+engine.metadata.page_store.BULK_CELLS = 513
+lsfs.cli.main()
+"""
+
+
+def measure(options: Options, scratch: Path) -> Iterator[Figure]:
+    mount_seconds = []
+    for size_bytes in options.scale_sizes:
+        mount_seconds.append((yield from _large_pool(scratch, size_bytes)))
+    if len(mount_seconds) > 1:
+        yield Figure(
+            "Mount after kill -9, largest pool to smallest", "x", mount_seconds[-1] / mount_seconds[0]
+        )
+    lun_bytes = options.size_bytes or GIB
+    yield from _amplification(scratch, lun_bytes)
+    yield from _bulk_updates(scratch, lun_bytes)
+
+
+def _large_pool(scratch: Path, size_bytes: int) -> Generator[Figure, None, float]:
+    """Returns the seconds that the mount after a crash took."""
+    size = format_size(size_bytes)
+    lifetime_seconds = SERVER_LIFETIME_SECONDS + size_bytes / _MIN_BYTES_PER_SECOND
+    with (
+        Lsfs(scratch, memory_bytes=_MEMORY_BYTES, lifetime_seconds=lifetime_seconds) as store,
+        MemoryWatch(lambda: store.pid) as memory,
+    ):
+        speeds = _write_in_tenths(store.create_lun("lun", size_bytes), size_bytes)
+        yield Figure(f"{size}: write, first tenth", "MiB/s", speeds[0])
+        yield Figure(f"{size}: write, last tenth", "MiB/s", speeds[-1])
+        yield Figure(f"{size}: last tenth to the first", "x", speeds[-1] / speeds[0], Target(">=", 0.7))
+
+        store.gc()
+        status = store.status()
+        metadata_share = status["metadata_bytes"] / status["unique_bytes"]
+        index_share = status["index_memory_bytes"] / status["unique_bytes"]
+        yield Figure(f"{size}: metadata and index", "% of unique data", 100 * metadata_share, Target("<=", 2))
+        yield Figure(f"{size}: index memory", "GiB per TiB", index_share * TIB / GIB, Target("<=", 0.4))
+
+        store.remount_cold()
+        found_share = _duplicates_found(store, min(size_bytes, _REWRITE_BYTES))
+        yield Figure(f"{size}: oldest duplicates found", "%", 100 * found_share, Target(">=", 99))
+
+        # The logs are empty after a gc, and recovery would have nothing to do.
+        write_numbered_blocks(
+            store.create_lun("recent", _BEFORE_CRASH_BYTES), 0, _BEFORE_CRASH_BYTES, series=2
+        )
+        store.crash()
+        mount_seconds = timed(store.mount)
+        yield Figure(f"{size}: mount after kill -9", "s", mount_seconds, Target("<", 5))
+    limit = Target("<=", (_MEMORY_BYTES + _ALLOWANCE_BYTES) / MIB)
+    yield Figure(f"{size}: peak memory, PSS", "MiB", memory.peak_bytes / MIB, limit)
+    return mount_seconds
+
+
+def _write_in_tenths(lun: Path, size_bytes: int) -> list[float]:
+    edges = [size_bytes // MIB * tenth // 10 * MIB for tenth in range(11)]
+    return [
+        (end - start) / MIB / timed(write_numbered_blocks, lun, start, end) for start, end in pairwise(edges)
+    ]
+
+
+def _duplicates_found(store: Lsfs, size_bytes: int) -> float:
+    with store.counting() as growth:
+        write_numbered_blocks(store.create_lun("again", size_bytes), 0, size_bytes)
+        store.gc()
+    return growth["dedup_hits"] / (size_bytes // BLOCK_BYTES)
+
+
+def _amplification(scratch: Path, lun_bytes: int) -> Iterator[Figure]:
+    with Lsfs(scratch, memory_bytes=_MEMORY_BYTES) as store:
+        lun = store.create_lun("lun", lun_bytes)
+        # Each count includes a gc, so that writes which were only put off are paid for.
+        with store.counting() as sequential:
+            fio.fill(lun)
+            store.gc()
+        with store.counting() as scattered:
+            fio.overwrite_every_block(lun)
+            store.gc()
+    yield Figure(
+        "Device bytes per client byte, sequential and incompressible",
+        "",
+        sequential["device_bytes_written"] / lun_bytes,
+        Target("<=", 1.15),
+    )
+    yield Figure(
+        "Metadata bytes per client byte, random 4 KiB overwrites",
+        "",
+        scattered["metadata_bytes_written"] / lun_bytes,
+        Target("<=", 0.10),
+    )
+    yield Figure("Tree page without encoding", "bytes", BLOCK_BYTES)
+    for kind, growth in (("sequential writes", sequential), ("random overwrites", scattered)):
+        page_bytes = growth["tree_page_bytes_written"] / max(1, growth["tree_pages_written"])
+        yield Figure(f"Tree page encoded, {kind}", "bytes", page_bytes)
+
+
+def _bulk_updates(scratch: Path, lun_bytes: int) -> Iterator[Figure]:
+    for state, command in (("on", LSFS), ("off", (sys.executable, "-c", _WITHOUT_BULK_UPDATES))):
+        with (
+            Lsfs(scratch, memory_bytes=_MEMORY_BYTES, daemon_command=command) as store,
+            store.counting() as growth,
+        ):
+            write_numbered_blocks(store.create_lun("lun", lun_bytes), 0, lun_bytes)
+            store.gc()
+        share = growth["metadata_bytes_written"] / lun_bytes
+        yield Figure(f"Bulk updates {state}: metadata bytes per client byte, sequential", "", share)
+        yield Figure(f"Bulk updates {state}: pages written whole", "", growth["bulk_updates"])

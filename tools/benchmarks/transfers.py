@@ -1,0 +1,52 @@
+"""The reads and writes that fio is not used for."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from tools.benchmarks.processes import run, timed
+from tools.benchmarks.store import Store
+from tools.benchmarks.units import BLOCK_BYTES, MIB
+
+
+def copy_seconds(source: Path, target: Path, size_bytes: int) -> float:
+    count = f"count={size_bytes // MIB}"
+    return timed(run, "dd", f"if={source}", f"of={target}", "bs=1M", count, "conv=notrunc,fsync")
+
+
+def cold_read_mib_per_second(store: Store, luns: Sequence[Path]) -> float:
+    store.remount_cold()
+    seconds = sum(timed(run, "dd", f"if={lun}", "of=/dev/null", "bs=1M") for lun in luns)
+    return sum(lun.stat().st_size for lun in luns) / MIB / seconds
+
+
+def write_numbered_blocks(lun: Path, start_bytes: int, end_bytes: int, series: int = 1) -> None:
+    """Fills whole MiBs with blocks that hold only their series and their own number, and syncs.
+
+    Each is unique and no repeated pattern, so it costs full metadata, yet it compresses to almost nothing.
+    """
+    blocks = np.zeros((MIB // BLOCK_BYTES, BLOCK_BYTES // 8), dtype="<u8")
+    blocks[:, 0] = series
+    blocks[:, 1] = np.arange(len(blocks)) + start_bytes // BLOCK_BYTES
+    with lun.open("r+b") as file:
+        file.seek(start_bytes)
+        for _ in range(start_bytes, end_bytes, MIB):
+            file.write(blocks.data)
+            blocks[:, 1] += len(blocks)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def scatter_blocks(lun: Path, block_count: int, generator: np.random.Generator) -> None:
+    """Overwrites distinct random blocks with new, half compressible data, and syncs."""
+    places = generator.choice(lun.stat().st_size // BLOCK_BYTES, block_count, replace=False)
+    with lun.open("r+b", buffering=0) as file:
+        for block in places.tolist():
+            os.pwrite(file.fileno(), half_compressible_block(generator), block * BLOCK_BYTES)
+        os.fsync(file.fileno())
+
+
+def half_compressible_block(generator: np.random.Generator) -> bytes:
+    return generator.bytes(BLOCK_BYTES // 2).ljust(BLOCK_BYTES, b"\0")
