@@ -1,0 +1,55 @@
+"""The two array types that the engine passes around, and the groupings it does on them.
+
+All integers are int64, because numpy turns a mix of signed and unsigned ones into floats.
+"""
+
+from collections.abc import Iterator
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Words: TypeAlias = NDArray[np.int64]
+Octets: TypeAlias = NDArray[np.uint8]
+Mask: TypeAlias = NDArray[np.bool_]
+Bytes: TypeAlias = bytes | bytearray | memoryview
+
+BLOCK_BYTES = 4096
+NO_WORDS: Words = np.empty(0, np.int64)
+
+
+def words(*values: int) -> Words:
+    return np.array(values, np.int64)
+
+
+def run_starts(values: Words) -> Mask:
+    """Marks each value that differs from the one before it."""
+    first = np.empty(len(values), np.bool_)
+    first[:1] = True
+    np.not_equal(values[1:], values[:-1], out=first[1:])
+    return first
+
+
+def spans(first: Mask) -> list[tuple[int, int]]:
+    """The start and stop of each stretch that begins at a marked position."""
+    starts = first.nonzero()[0].tolist()
+    return list(zip(starts, [*starts[1:], len(first)], strict=False))
+
+
+def consecutive(values: Words) -> list[tuple[int, int]]:
+    """The first value and the length of each ascending run."""
+    breaks = run_starts(values - np.arange(len(values)))
+    return [(int(values[start]), stop - start) for start, stop in spans(breaks)]
+
+
+def slices(values: Words, length: int) -> Iterator[Words]:
+    for start in range(0, len(values), length):
+        yield values[start : start + length]
+
+
+def totals(keys: Words, amounts: Words) -> tuple[Words, Words]:
+    """The distinct keys in order, and the sum of the amounts for each."""
+    order = keys.argsort(kind="stable")
+    keys = keys[order]
+    starts = run_starts(keys).nonzero()[0]
+    return keys[starts], np.add.reduceat(amounts[order], starts) if len(keys) else NO_WORDS

@@ -1,0 +1,16 @@
+"""The few things that every part of one open pool shares."""
+
+from engine.counters import Counters
+from engine.health import Health
+from engine.pace import Pace
+from engine.runtime import Runtime
+from engine.settings import Settings
+
+
+class Context:
+    def __init__(self, settings: Settings, runtime: Runtime, read_only: bool = False) -> None:
+        self.settings = settings
+        self.runtime = runtime
+        self.health = Health(read_only)
+        self.counters = Counters()
+        self.pace = Pace(self.counters)

@@ -1,0 +1,34 @@
+"""What the data path knows of a LUN."""
+
+from dataclasses import dataclass, field
+
+from engine.mapping.entries import Map
+
+MAX_LUN_BYTES = 1 << 50
+
+Attributes = tuple[int, int, int, int, int, int, int]
+
+
+@dataclass(eq=False, slots=True, weakref_slot=True)
+class Lun:
+    """The attributes are as clients see them, which may be ahead of the map. Bytes past the size are zeros."""
+
+    id: int
+    size: int = 0
+    mode: int = 0
+    uid: int = 0
+    gid: int = 0
+    atime_ns: int = 0
+    mtime_ns: int = 0
+    ctime_ns: int = 0
+    map: Map = field(default_factory=Map)
+    writable: bool = False
+    # The write cache's slot for each block that it holds, in the active batch and in the frozen one.
+    active: dict[int, int] = field(default_factory=dict)
+    frozen: dict[int, int] = field(default_factory=dict)
+
+    def attributes(self) -> Attributes:
+        return self.size, self.mode, self.uid, self.gid, self.atime_ns, self.mtime_ns, self.ctime_ns
+
+    def set_attributes(self, attributes: Attributes) -> None:
+        self.size, self.mode, self.uid, self.gid, self.atime_ns, self.mtime_ns, self.ctime_ns = attributes

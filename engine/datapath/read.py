@@ -1,0 +1,169 @@
+"""Reads: the write cache first, then the map. Every stored block is verified against the map's checksum.
+
+A large read fetches on a worker thread while segments may be freed and reused. It holds nothing: a block
+that fails its checksum is simply looked up and read again.
+"""
+
+from collections.abc import Callable
+from itertools import repeat
+
+import numpy as np
+import trio
+
+from engine.arrays import BLOCK_BYTES, Bytes, Octets, Words, spans
+from engine.context import Context
+from engine.datapath.lun import Lun
+from engine.datapath.write_cache import WriteCache
+from engine.encoding.blocks import unpack, unpack_one
+from engine.errors import Corruption
+from engine.mapping.entries import BLOCK, PAGE, PATTERN, tagged
+from engine.mapping.tree import Tree
+from engine.mapping.virtual_blocks import PLACES, SEGMENT_SHIFT, VirtualBlocks
+from engine.metadata.recovery import Metadata
+
+ZERO_BLOCK = bytes(BLOCK_BYTES)
+OFFSET_MASK = (1 << SEGMENT_SHIFT - 8) - 1
+_ADDRESS = (1 << 47) - 1
+# Reading across a gap of this size costs less than another system call.
+_BRIDGED_BYTES = 16384
+
+
+class _Fetch:
+    """The stored blocks of one read, as a few extents of segments."""
+
+    def __init__(self, places: Words, seals: Words, slots: Words, out: Octets) -> None:
+        order = places.argsort()
+        self._places, self._seals, self.slots, self._out = places[order], seals[order], slots[order], out
+        starts = self._places >> 8
+        ends = starts + (self._seals & 0xFFFF)
+        first = np.ones(len(order), np.bool_)
+        np.greater(starts[1:], ends[:-1] + _BRIDGED_BYTES, out=first[1:])
+        self.extents: list[tuple[int, int, int]] = []
+        self.length = 0
+        for low, high in spans(first):
+            start, end = starts.item(low), ends.item(high - 1)
+            self.extents.append((start >> SEGMENT_SHIFT - 8, start & OFFSET_MASK, end - start))
+            starts[low:high] += self.length - start
+            self.length += end - start
+        self._starts = starts
+
+    def run(self, read: Callable[[int, int, int], Bytes | None]) -> list[int]:
+        """Fills in the blocks, and returns the slots of those that failed."""
+        pieces = []
+        for extent in self.extents:
+            if (piece := read(*extent)) is None:
+                raise trio.WouldBlock
+            pieces.append(piece)
+        source = pieces[0] if len(pieces) == 1 else b"".join(pieces)
+        failed = unpack(source, self._starts, self._places, self._seals, self.slots, self._out)
+        return [self.slots.item(position) for position in failed]
+
+
+class Reader:
+    def __init__(
+        self, context: Context, metadata: Metadata, cache: WriteCache, trees: Tree, blocks: VirtualBlocks
+    ) -> None:
+        self._context = context
+        self._counters = context.counters
+        self._segments, self._cell = metadata.segments, metadata.store.cell
+        self._cache = cache
+        self._trees = trees
+        self._blocks = blocks
+
+    def read_nowait(self, lun: Lun, offset: int, length: int) -> Bytes:
+        """Raises WouldBlock unless the read is small and needs no device."""
+        length = min(length, lun.size - offset)
+        start = offset % BLOCK_BYTES
+        if length <= 0:
+            return b""
+        if start + length <= BLOCK_BYTES:
+            data: Bytes = self.block(lun, offset // BLOCK_BYTES, wait=False)
+        elif length >= self._context.settings.offload_blocks * BLOCK_BYTES:
+            raise trio.WouldBlock
+        else:
+            out, fetch = self._plan(lun, offset, length)
+            try:
+                failed = fetch.run(self._segments.read_cached) if fetch else []
+            except Corruption:
+                raise trio.WouldBlock from None
+            data = self._finish(lun, offset, out, failed)
+        self._counters.client_reads += 1
+        self._counters.client_bytes_read += length
+        return data if length == len(data) else data[start : start + length]
+
+    async def read(self, lun: Lun, offset: int, length: int) -> Bytes:
+        length = min(length, lun.size - offset)
+        if length <= 0:
+            return b""
+        out, fetch = self._plan(lun, offset, length)
+        failed = await self._context.runtime.offload(lambda: fetch.run(self._segments.read)) if fetch else []
+        data = self._finish(lun, offset, out, failed)
+        self._counters.client_reads += 1
+        self._counters.client_bytes_read += length
+        return data[offset % BLOCK_BYTES :][:length]
+
+    def block(self, lun: Lun, number: int, wait: bool = True) -> bytes:
+        """One block, with no array set-up. With `wait` it may block the thread on a device."""
+        slot = lun.active.get(number)
+        if slot is not None or (slot := lun.frozen.get(number)) is not None:
+            self._counters.write_cache_hits += 1
+            return self._cache.block(slot)
+        entry = self._trees.entry(lun.map, number)
+        if BLOCK <= entry < PATTERN:
+            return self.stored_block(entry & _ADDRESS, wait)
+        if PATTERN <= entry < PAGE:
+            return (entry & 0xFFFFFFFF).to_bytes(4, "little") * (BLOCK_BYTES // 4)
+        if entry:
+            raise Corruption(f"the map of the block at byte {number * BLOCK_BYTES} was lost")
+        return ZERO_BLOCK
+
+    def stored_block(self, address: int, wait: bool = True) -> bytes:
+        place, seal = self._cell(PLACES + 2 * address), self._cell(PLACES + 2 * address + 1)
+        segment, offset, length = place >> SEGMENT_SHIFT, place >> 8 & OFFSET_MASK, seal & 0xFFFF
+        block = None
+        if not wait:
+            if (data := self._segments.read_cached(segment, offset, length)) is None:
+                raise trio.WouldBlock
+            block = unpack_one(data, place, seal)
+        if block is None:
+            try:
+                block = self._segments.read_verified(
+                    segment, offset, length, lambda d: unpack_one(d, place, seal)
+                )
+            except Corruption:
+                self._blocks.damaged.add(address)
+                self._counters.blocks_unreadable += 1
+                raise
+        self._counters.blocks_verified += 1
+        self._counters.data_bytes_read += length
+        return block
+
+    def _plan(self, lun: Lun, offset: int, length: int) -> tuple[Octets, _Fetch | None]:
+        """Fills in all that needs no segment."""
+        first = offset // BLOCK_BYTES
+        count = (offset + length - 1) // BLOCK_BYTES + 1 - first
+        entries = self._trees.entries_in(lun.map, first, count)
+        out = np.empty((count, BLOCK_BYTES), np.uint8)
+        stored = tagged(entries, BLOCK)
+        if not stored.all():
+            out.view(np.uint32)[~stored] = (entries[~stored, None] & 0xFFFFFFFF).astype(np.uint32)
+            for slot in ((entries >= PAGE) | (entries < 0)).nonzero()[0].tolist():
+                out[slot] = np.frombuffer(self.block(lun, first + slot), np.uint8)
+        for cached in filter(None, (lun.frozen, lun.active)):
+            slots = np.fromiter(map(cached.get, range(first, first + count), repeat(-1)), np.int64, count)
+            hits = slots >= 0
+            out[hits] = self._cache.blocks[slots[hits]]
+            stored &= ~hits
+            self._counters.write_cache_hits += int(hits.sum())
+        wanted = stored.nonzero()[0]
+        if not len(wanted):
+            return out, None
+        fetch = _Fetch(*self._blocks.places(entries[wanted] & _ADDRESS), wanted, out)
+        self._counters.blocks_verified += len(wanted)
+        self._counters.data_bytes_read += fetch.length
+        return out, fetch
+
+    def _finish(self, lun: Lun, offset: int, out: Octets, failed: list[int]) -> memoryview:
+        for slot in failed:
+            out[slot] = np.frombuffer(self.block(lun, offset // BLOCK_BYTES + slot), np.uint8)
+        return out.data.cast("B")

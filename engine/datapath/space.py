@@ -1,0 +1,145 @@
+"""How full the pool is, and admission: a write is acknowledged only if it can be flushed.
+
+Writers stay out of a reserve of free segments, which lets destage, release and collection finish in a
+full pool. They also stop at 95% of the rest, since collecting any fuller would gain too little.
+"""
+
+from collections.abc import Callable
+
+from engine.arrays import BLOCK_BYTES
+from engine.context import Context
+from engine.datapath.write_cache import WriteCache
+from engine.errors import NoSpace
+from engine.metadata.recovery import Metadata
+from engine.storage.descriptors import Kind
+from engine.storage.members import HOST_FULL, Members
+
+FULLEST = 0.95
+# A block that neither deduplicates nor shrinks, with its metadata and its part of a segment's unused end.
+_BLOCK_COST_BYTES = BLOCK_BYTES + 256
+# A metadata segment's descriptor in the boot area, with room left for the table's directory.
+_BOOT_BYTES_PER_SEGMENT = 48
+POOL_FULL = "the pool is full; delete LUNs or snapshots, discard unused blocks, or grow it"
+
+
+class Space:
+    def __init__(self, context: Context, members: Members, metadata: Metadata, cache: WriteCache) -> None:
+        self._context = context
+        self._members = members
+        self._segments, self._descriptors = metadata.segments, metadata.segments.descriptors
+        self._deltas = metadata.store.deltas
+        self._cache = cache
+        self._credit_blocks = 0
+        self.starved = False
+        self.on_short: Callable[[], None] = lambda: None
+        self._rounds = self._last_futile_round = 0
+
+    @property
+    def segment_bytes(self) -> int:
+        return self._segments.full_stripe().payload_bytes
+
+    @property
+    def reserve_segments(self) -> int:
+        return 20 + min(108, len(self._descriptors) // 256)
+
+    @property
+    def capacity_bytes(self) -> int:
+        return int((len(self._descriptors) - self.reserve_segments) * self.segment_bytes * FULLEST)
+
+    @property
+    def data_bytes(self) -> int:
+        return self._descriptors.live_bytes[Kind.DATA]
+
+    @property
+    def metadata_bytes(self) -> int:
+        live, counts = self._descriptors.live_bytes, self._descriptors.segment_count
+        return (
+            live[Kind.TREE_PAGES]
+            + live[Kind.BLOCK_PAGES]
+            + counts[Kind.TABLE] * self._members.geometry.slot_bytes
+        )
+
+    @property
+    def free_bytes(self) -> int:
+        """What can still be stored, once garbage is collected, if the host has the room."""
+        free = self.capacity_bytes - self.data_bytes - self.metadata_bytes
+        return max(
+            0, min(free, self._host_segments() * self.segment_bytes) - self._cache.block_count * BLOCK_BYTES
+        )
+
+    @property
+    def metadata_segments_left(self) -> int:
+        """How many more the boot area can describe."""
+        counts = self._descriptors.segment_count
+        limit = self._members.geometry.boot_bytes // _BOOT_BYTES_PER_SEGMENT
+        return limit - counts[Kind.TREE_PAGES] - counts[Kind.BLOCK_PAGES] - counts[Kind.TABLE]
+
+    def _host_segments(self) -> int:
+        """Segments that the host has room for, less those in memory and as many as may be open."""
+        unwritten = self._segments.unwritten_bytes // self.segment_bytes
+        return self._members.host_free_slots() + self._descriptors.hosted_count() - unwritten - 4
+
+    def spare_bytes(self) -> int:
+        """Room in free segments outside the reserve, less what the next destage may take."""
+        segments = min(self._descriptors.free_count - self.reserve_segments, self._host_segments())
+        return segments * self.segment_bytes - self._set_aside_bytes()
+
+    @property
+    def is_short(self) -> bool:
+        """Whether free segments are few enough that collection should run ahead of the writers."""
+        slack = len(self._descriptors) - (self.data_bytes + self.metadata_bytes) // self.segment_bytes
+        batches = 6 * self._cache.batch_blocks * _BLOCK_COST_BYTES // self.segment_bytes
+        headroom = max(4, min(batches, (slack - self.reserve_segments) // 3))
+        spare = self._descriptors.free_count - self.reserve_segments
+        return (spare - headroom) * self.segment_bytes < self._set_aside_bytes()
+
+    def _set_aside_bytes(self) -> int:
+        return self._deltas.page_count * BLOCK_BYTES
+
+    def admit(self, block_count: int) -> bool:
+        """Reserves space for blocks that are about to be cached."""
+        if self._credit_blocks < block_count:
+            room = min(self.spare_bytes(), self.capacity_bytes - self.data_bytes - self.metadata_bytes)
+            if self._segments.host_full or self.metadata_segments_left < 64:
+                room = 0
+            if self.is_short:
+                self.on_short()
+            # Small, so that what background work takes meanwhile is soon noticed.
+            most = max(block_count, self._cache.batch_blocks // 4)
+            self._credit_blocks = min(most, room // _BLOCK_COST_BYTES - self._cache.block_count)
+            if self._credit_blocks < block_count:
+                return False
+        self._credit_blocks -= block_count
+        return True
+
+    async def wait(self, block_count: int) -> None:
+        """Returns when `admit` will succeed. Raises NoSpace if release and collection cannot make room."""
+        await self._until(lambda: self.admit(block_count))
+        self._credit_blocks += block_count
+
+    async def wait_for_reserve(self) -> None:
+        """For operations that free space but copy pages to do it. They may use half the reserve."""
+        await self._until(lambda: self._descriptors.free_count >= self.reserve_segments // 2)
+
+    async def _until(self, satisfied: Callable[[], bool]) -> None:
+        asked = self._rounds
+        while not satisfied():
+            if self._last_futile_round > asked:
+                on_host = self._host_segments() < self._descriptors.free_count - self.reserve_segments
+                roomy = self.capacity_bytes - self.data_bytes - self.metadata_bytes > 2 * self.segment_bytes
+                raise NoSpace(HOST_FULL if self._segments.host_full or (on_host and roomy) else POOL_FULL)
+            self._context.counters.space_waits += 1
+            self.starved = True
+            self.on_short()
+            await self._context.health.progress()
+
+    def begin_round(self) -> bool:
+        """The collector starts a round. Returns whether a writer is waiting for it."""
+        self._rounds += 1
+        starved, self.starved = self.starved, False
+        return starved
+
+    def end_round(self, futile: bool) -> None:
+        if futile:
+            self._last_futile_round = self._rounds
+        self._context.health.notify()

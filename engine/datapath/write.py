@@ -1,0 +1,174 @@
+"""The one order of client operations.
+
+Writes and changes of attributes go into the write cache. Every other operation waits until the cache is
+empty and then changes the map itself. So between any two transactions the map reflects a prefix of the order.
+"""
+
+import contextlib
+import errno
+from collections.abc import AsyncIterator, Callable
+
+import trio
+
+from engine.arrays import BLOCK_BYTES, Bytes
+from engine.context import Context
+from engine.datapath.flush import Flusher
+from engine.datapath.lun import MAX_LUN_BYTES, Attributes, Lun
+from engine.datapath.operations import Code, Operation
+from engine.datapath.read import Reader
+from engine.datapath.space import Space
+from engine.datapath.write_cache import WriteCache
+from engine.datapath.write_log import WriteLog
+from engine.errors import Corruption, Refused
+from engine.metadata.recovery import Metadata
+
+# The most that one logged write holds. The smallest write cache must be able to replay it.
+MAX_WRITE_BLOCKS = 258
+
+
+def require_changeable(lun: Lun, end: int) -> None:
+    if not lun.writable:
+        raise Refused(errno.EPERM, "a snapshot cannot be changed; clone it to get a writable copy")
+    if end > MAX_LUN_BYTES:
+        raise Refused(errno.EFBIG, "a LUN cannot be larger than 1 PiB")
+
+
+class Writer:
+    def __init__(
+        self,
+        context: Context,
+        metadata: Metadata,
+        cache: WriteCache,
+        flusher: Flusher,
+        log: WriteLog,
+        space: Space,
+        reader: Reader,
+    ) -> None:
+        self._health, self._counters, self._now_ns = context.health, context.counters, context.runtime.now_ns
+        self._store, self._destager = metadata.store, metadata.destager
+        self._cache = cache
+        self._flusher = flusher
+        self._log = log
+        self._space = space
+        self._reader = reader
+        # Held while an operation waits for the cache, so that later ones do not overtake it.
+        self._gate = trio.StrictFIFOLock()
+        self._queued = 0
+        # One write is one operation up to this length, however it is aligned.
+        self.piece_bytes = min(MAX_WRITE_BLOCKS - 2, cache.batch_blocks - 2) * BLOCK_BYTES
+
+    def write_nowait(self, lun: Lun, offset: int, data: Bytes) -> None:
+        """Raises WouldBlock, having done nothing, if the write has to wait."""
+        if self._queued or len(data) > self.piece_bytes or not self._try_write(lun, offset, data):
+            raise trio.WouldBlock
+
+    async def write(self, lun: Lun, offset: int, data: Bytes) -> None:
+        require_changeable(lun, offset + len(data))
+        view = memoryview(data)
+        for start in range(0, len(view), self.piece_bytes):
+            piece = view[start : start + self.piece_bytes]
+            block_count = len(piece) // BLOCK_BYTES + 2
+            while True:
+                await self._space.wait(block_count)
+                async with self._turn(lambda: self._cache.fits(lun, block_count)):  # noqa: B023
+                    if self._try_write(lun, offset + start, piece):
+                        break
+
+    def _try_write(self, lun: Lun, offset: int, data: Bytes) -> bool:
+        length = len(data)
+        end = offset + length
+        if self._health.reason is not None or not lun.writable or end > MAX_LUN_BYTES:
+            self._health.require_writable()
+            require_changeable(lun, end)
+        if not length:
+            return True
+        first, last = offset // BLOCK_BYTES, (end - 1) // BLOCK_BYTES
+        if not (self._cache.fits(lun, last - first + 1) and self._space.admit(last - first + 1)):
+            return False
+        if (offset | end) % BLOCK_BYTES:
+            head = self._reader.block(lun, first)[: offset % BLOCK_BYTES] if offset % BLOCK_BYTES else b""
+            # What lies past the size is zeros, so the last block of a file needs no read.
+            tail = bytes(-end % BLOCK_BYTES)
+            if tail and end < lun.size:
+                tail = self._reader.block(lun, last)[end % BLOCK_BYTES :]
+            data = b"".join((head, data, tail))
+        self._cache_blocks(lun, first, max(lun.size, end), self._now_ns(), data)
+        self._counters.client_writes += 1
+        self._counters.client_bytes_written += length
+        return True
+
+    def _cache_blocks(self, lun: Lun, first: int, size: int, time_ns: int, data: Bytes) -> None:
+        cache = self._cache
+        cache.put(lun, self._log.add(Code.WRITE, (lun.id, first, size, time_ns), (data,)), first, data)
+        lun.size = size
+        lun.mtime_ns = lun.ctime_ns = time_ns
+        if 2 * cache.active.block_count >= cache.batch_blocks and cache.frozen is None:
+            self._flusher.chore.wake()
+
+    def set_attributes_nowait(self, lun: Lun, attributes: Attributes) -> None:
+        """The size may grow, but not shrink."""
+        self._health.require_writable()
+        if self._queued or not self._cache.fits(lun, 0):
+            raise trio.WouldBlock
+        self._cache_attributes(lun, attributes)
+
+    async def set_attributes(self, lun: Lun, choose: Callable[[], Attributes]) -> None:
+        """`choose` is called when the operation's turn has come."""
+        async with self._turn(lambda: self._cache.fits(lun, 0)):
+            self._health.require_writable()
+            self._cache_attributes(lun, choose())
+
+    def _cache_attributes(self, lun: Lun, attributes: Attributes) -> None:
+        self._cache.put(lun, self._log.add(Code.ATTRIBUTES, (lun.id, *attributes)))
+        lun.set_attributes(attributes)
+
+    @contextlib.asynccontextmanager
+    async def _turn(self, ready: Callable[[], bool]) -> AsyncIterator[None]:
+        self._queued += 1
+        try:
+            async with self._gate:
+                while not ready():
+                    self._counters.write_cache_waits += 1
+                    if self._cache.frozen is None and not self._cache.is_empty and self._makes_room(ready):
+                        break
+                    await self._flusher.flush_next()
+                yield
+        finally:
+            self._queued -= 1
+
+    def _makes_room(self, ready: Callable[[], bool]) -> bool:
+        """Freezing the active batch starts an empty one, so a write need not wait for the flush."""
+        self._cache.freeze()
+        self._flusher.chore.wake()
+        return ready()
+
+    async def exclusive(
+        self, choose: Callable[[], Operation | None], apply: Callable[[Operation], None]
+    ) -> None:
+        """Runs an operation on the map, after all earlier ones. `choose` checks and builds it at that moment."""
+        async with self._turn(lambda: self._cache.is_empty):
+            await self._destager.room()
+            if operation := choose():
+                with self._store.transaction():
+                    # From here a failure must stop the pool, even if only inodes in memory have changed.
+                    self._store.roots.sequence += 1
+                    apply(operation)
+                    self._store.roots.cut = self._log.add(*operation)
+
+    async def replay_cached(self, lun: Lun, operation: Operation) -> None:
+        """Does a logged write or change of attributes again. Its space was reserved the first time."""
+        if operation.code == Code.ATTRIBUTES:
+            _, size, mode, uid, gid, atime_ns, mtime_ns, ctime_ns = operation.numbers
+            async with self._turn(lambda: self._cache.fits(lun, 0)):
+                self._cache_attributes(lun, (size, mode, uid, gid, atime_ns, mtime_ns, ctime_ns))
+            return
+        (_, first, size, time_ns), (data,) = operation.numbers, operation.strings
+        block_count, odd_bytes = divmod(len(data), BLOCK_BYTES)
+        if (
+            odd_bytes
+            or block_count > self._cache.batch_blocks
+            or not 0 <= first < MAX_LUN_BYTES // BLOCK_BYTES
+        ):
+            raise Corruption("a logged write is impossible")
+        async with self._turn(lambda: self._cache.fits(lun, block_count)):
+            self._cache_blocks(lun, first, size, time_ns, data)

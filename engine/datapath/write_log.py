@@ -1,0 +1,162 @@
+"""Numbers every client operation, and makes them durable in that order.
+
+A commit appends the operations that no checkpoint holds yet. When too many bytes pile up between two
+commits they are skipped instead, and the next commit is a checkpoint: bulk data is written once.
+"""
+
+from collections import deque
+from collections.abc import Awaitable, Callable, Sequence
+
+import trio
+
+from engine.arrays import Bytes
+from engine.context import Context
+from engine.datapath.operations import Code, Operation, decode_operations, encode_operation
+from engine.errors import Corruption, NoSpace
+from engine.health import Chore
+from engine.metadata.recovery import Metadata
+from engine.storage.members import Members
+from engine.storage.mirror import Mirror
+from engine.storage.ring import Mark, Ring
+
+
+class WriteLog:
+    def __init__(
+        self, context: Context, members: Members, metadata: Metadata, drain: Callable[[], Awaitable[None]]
+    ) -> None:
+        """`drain` brings every operation so far into the map."""
+        self._context = context
+        self._members = members
+        self._journal, self._destager, self._roots = metadata.journal, metadata.destager, metadata.store.roots
+        self._drain = drain
+        mirror = Mirror(members, context.counters, everywhere=False)
+        epoch = context.runtime.random_bits(63)
+        self.ring = Ring(mirror, members.geometry.write_log, b"lsfswlog", members.label.pool_id, epoch)
+        self.sequence = self.recovered = self._logged = self._flushed = self._roots.cut
+        self._unlogged: deque[bytes] = deque()
+        self._unlogged_bytes = 0
+        self._skipping = False
+        self._last_skipped = 0
+        # The last operation of each record that a checkpoint has yet to cover, and where the record ends.
+        self._records: deque[tuple[int, Mark]] = deque()
+        self._lock = trio.Lock()
+        self.trimmer = Chore(context.health, self._trim)
+        metadata.journal.before_cut.append(self._note_tail)
+
+    def recover(self) -> tuple[list[Operation], bool]:
+        """The operations after the checkpoint, to be done again in order, and whether later ones are lost."""
+        operations: list[Operation] = []
+        gap = False
+        for end, payload in self.ring.replay(
+            Mark(self._roots.write_log_position, self._roots.write_log_chain)
+        ):
+            try:
+                for sequence, operation in decode_operations(payload):
+                    gap |= sequence > self._logged + 1
+                    if sequence == self._logged + 1 and not gap:
+                        operations.append(operation)
+                        self._logged = sequence
+            except Corruption:
+                gap = True
+            self._records.append((self._logged, end))
+        self._flushed = self.recovered = self._logged
+        return operations, gap or self.ring.is_cut_short()
+
+    def abandon(self) -> None:
+        """Gives up what follows the last operation done, by starting a lap later than any record there."""
+        self.ring.tail = self.ring.head = Mark(self.ring.head.position + self.ring.size_bytes, 0)
+        self._logged = self._flushed = self.sequence
+        self._records = deque([(self.sequence, self.ring.head)])
+        self._note_tail()
+
+    def add(self, code: Code, numbers: Sequence[int], strings: Sequence[Bytes] = ()) -> int:
+        """Returns the operation's sequence number."""
+        self.sequence += 1
+        if self._skipping:
+            self._last_skipped = self.sequence
+            self._context.counters.write_log_bytes_skipped += len(strings[0]) if strings else 0
+        elif self.sequence > self._logged:
+            self._unlogged.append(encode_operation(self.sequence, code, numbers, strings))
+            self._unlogged_bytes += len(self._unlogged[-1])
+            if self._unlogged_bytes > self.ring.size_bytes // 3:
+                self._skip()
+        return self.sequence
+
+    def _skip(self) -> None:
+        self._context.counters.write_log_bytes_skipped += self._unlogged_bytes
+        self._unlogged.clear()
+        self._unlogged_bytes, self._skipping, self._last_skipped = 0, True, self.sequence
+
+    def reached(self, sequence: int, durable: bool = True) -> bool:
+        return sequence <= max(self._flushed if durable else self._logged, self._journal.durable.cut)
+
+    async def commit(self, durable: bool = True, sequence: int | None = None) -> None:
+        """Returns once the operations so far, or up to `sequence`, would survive power loss.
+
+        Without `durable`, only the death of this process. Callers that arrive together share one flush.
+        """
+        sequence = self.sequence if sequence is None else sequence
+        if self.reached(sequence, durable):
+            return
+        try:
+            self._lock.acquire_nowait()
+        except trio.WouldBlock:
+            await self._lock.acquire()
+        try:
+            if not self.reached(sequence, durable):
+                self._context.health.require_writable()
+                self._context.counters.commits += 1
+                await self._commit(durable)
+        finally:
+            self._lock.release()
+
+    async def _commit(self, durable: bool) -> None:
+        stored = self._journal.durable
+        self._move_tail()
+        while self._unlogged and self.sequence - len(self._unlogged) < stored.cut:
+            self._unlogged_bytes -= len(self._unlogged.popleft())
+        if self._last_skipped > stored.cut or not self.ring.fits(self._unlogged_bytes):
+            await self.checkpoint()
+            return
+        payload, last = b"".join(self._unlogged), self.sequence
+        self._unlogged.clear()
+        self._unlogged_bytes = 0
+        try:
+            with trio.CancelScope(shield=True):
+                await self._context.runtime.offload_brief(lambda: self._append(payload, durable))
+        except NoSpace:
+            self._skip()
+            raise
+        self._records.append((last, self.ring.head))
+        self._logged = last
+        self._flushed = last if durable else self._flushed
+        if self.ring.used_bytes > self.ring.size_bytes // 2:
+            self.trimmer.wake()
+
+    def _append(self, payload: bytes, durable: bool) -> None:
+        if payload:
+            self._context.counters.write_log_records += 1
+            written = self.ring.append(payload)
+            self._context.counters.write_log_bytes += written
+        if durable:
+            self._members.flush()
+            self.ring.flushed = self.ring.head.position
+
+    async def checkpoint(self) -> None:
+        """Makes every operation so far durable in the map, which empties the log."""
+        self._skipping = False
+        await self._drain()
+        await self._destager.checkpoint()
+
+    async def _trim(self) -> None:
+        self._move_tail()
+        if self.ring.used_bytes > self.ring.size_bytes // 2:
+            await self.checkpoint()
+
+    def _move_tail(self) -> None:
+        stored = self._journal.durable
+        self.ring.tail = max(self.ring.tail, Mark(stored.write_log_position, stored.write_log_chain))
+
+    def _note_tail(self) -> None:
+        while self._records and self._records[0][0] <= self._roots.cut:
+            self._roots.write_log_position, self._roots.write_log_chain = self._records.popleft()[1]

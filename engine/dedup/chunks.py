@@ -1,0 +1,131 @@
+"""A stored level is a series of chunks, each a Bloom filter, a directory of first keys, and sorted pages.
+
+The chunks' own first keys are resident: the coarse index. Filters and directories stay in memory as far
+as the budget allows. A chunk without them there can still be searched, at two reads for each key.
+"""
+
+import numpy as np
+
+from engine.arrays import Octets, Words, words
+from engine.context import Context
+from engine.encoding import bloom, tuples
+from engine.encoding.tables import fill_page
+from engine.errors import Corruption
+from engine.metadata.page_store import PageStore
+from engine.metadata.pages import PageKind
+from engine.metadata.resident import Resident
+from engine.storage.device import aligned_buffer
+
+BITS_PER_KEY = 10
+PAGE_TARGET_BYTES = 4096
+_FILTER, _DIRECTORY, _FIRST_PAGE, _PAGES_PER_CHUNK = 0, 1, 2, 128
+# A directory's array and its place in a hash table.
+_DIRECTORY_BYTES = 800
+
+
+class Chunks:
+    def __init__(self, context: Context, store: PageStore, slot_bytes: int) -> None:
+        self._counters = context.counters
+        self._store = store
+        # For each chunk: owner << 28 | pages << 20 | tuples, then its first key.
+        self.table = Resident(store, PageKind.INDEX_CHUNKS)
+        self._filter_bytes = min(40960, slot_bytes // 32)
+        self.tuples_per_chunk = self._filter_bytes * 8 // BITS_PER_KEY
+        self.memory_bytes_each = self._filter_bytes + _DIRECTORY_BYTES
+        frames = max(1, context.settings.filter_bytes // self.memory_bytes_each)
+        self._filters: Octets = aligned_buffer(frames * self._filter_bytes).reshape(frames, -1)
+        self._vacant = list(range(frames))[::-1]
+        self._frames: dict[int, int] = {}
+        self._directories: dict[int, Words] = {}
+        self._tuples_per_page = 512
+
+    def _records(self) -> Words:
+        return self.table.values[: len(self.table.values) & ~1].reshape(-1, 2)
+
+    def owners(self) -> Words:
+        """The serial number of the level that each chunk belongs to, or 0."""
+        return self._records()[:, 0] >> 28
+
+    def first_keys(self, chunks: Words) -> Words:
+        return self._records()[chunks, 1]
+
+    def tuple_count(self, chunks: Words) -> int:
+        return int((self._records()[chunks, 0] & 0xFFFFF).sum())
+
+    @staticmethod
+    def _page(chunk: int, part: int) -> int:
+        return PageKind.INDEX.first_page + chunk * _PAGES_PER_CHUNK + part
+
+    def _read(self, chunk: int, part: int) -> bytes:
+        data = self._store.read_stored(self._page(chunk, part))
+        if data is None:
+            raise Corruption("a page of the dedup index is missing")
+        return data
+
+    def write(self, owner: int, rows: Words) -> int:
+        vacant = (self.owners() == 0).nonzero()[0]
+        chunk = int(vacant[0]) if len(vacant) else len(self._records())
+        bits = np.zeros(self._filter_bytes, np.uint8)
+        bloom.add(bits, rows[:, 0])
+        starts = [0]
+        while starts[-1] < len(rows):
+            page, count = fill_page(rows[starts[-1] :], PAGE_TARGET_BYTES, self._tuples_per_page)
+            self._store.write_stored(self._page(chunk, _FIRST_PAGE + len(starts) - 1), page)
+            starts.append(starts[-1] + count)
+            if starts[-1] < len(rows):
+                self._tuples_per_page = count
+        directory = rows[starts[:-1], :1]
+        assert _FIRST_PAGE + len(directory) <= _PAGES_PER_CHUNK
+        self._store.write_stored(self._page(chunk, _FILTER), bits.tobytes())
+        self._store.write_stored(self._page(chunk, _DIRECTORY), tuples.encode(directory))
+        record = words(owner << 28 | len(directory) << 20 | len(rows), rows[0, 0])
+        self.table.set(words(2 * chunk, 2 * chunk + 1), record)
+        return chunk
+
+    def _parts(self, chunk: int) -> int:
+        return min(_PAGES_PER_CHUNK, _FIRST_PAGE + (int(self._records()[chunk, 0]) >> 20 & 0xFF))
+
+    def read(self, chunk: int) -> Words:
+        pages = [
+            tuples.decode(self._read(chunk, part), 2)[0] for part in range(_FIRST_PAGE, self._parts(chunk))
+        ]
+        return np.concatenate([np.empty((0, 2), np.int64), *pages])
+
+    def delete(self, chunk: int) -> None:
+        for part in range(self._parts(chunk)):
+            self._store.delete(self._page(chunk, part))
+        self.table.set(words(2 * chunk, 2 * chunk + 1), 0)
+        self.evict(chunk)
+
+    def evict(self, chunk: int) -> None:
+        if chunk in self._frames:
+            self._vacant.append(self._frames.pop(chunk))
+            del self._directories[chunk]
+
+    def frame(self, chunk: int) -> int:
+        """The row of the chunk's filter, which is loaded if there is room. Otherwise -1."""
+        if chunk not in self._frames and self._vacant:
+            bits = self._read(chunk, _FILTER)
+            if len(bits) != self._filter_bytes:
+                raise Corruption("a filter of the dedup index has the wrong length")
+            self._directories[chunk] = self._directory(chunk)
+            self._frames[chunk] = self._vacant.pop()
+            self._filters[self._frames[chunk]] = np.frombuffer(bits, np.uint8)
+        return self._frames.get(chunk, -1)
+
+    def _directory(self, chunk: int) -> Words:
+        if chunk in self._directories:
+            return self._directories[chunk]
+        self._counters.index_directory_reads += 1
+        return tuples.decode(self._read(chunk, _DIRECTORY), 1)[0].ravel()
+
+    def search(self, chunks: Words, frames: Words, keys: Words) -> Words:
+        """The address for each key in its chunk, or -1."""
+        found = np.full(len(keys), -1)
+        maybe = bloom.probe(self._filters, frames, keys).nonzero()[0]
+        self._counters.index_filter_skips += len(keys) - len(maybe)
+        self._counters.index_pages_searched += len(maybe)
+        for at, chunk, key in zip(maybe.tolist(), chunks[maybe].tolist(), keys[maybe].tolist(), strict=True):
+            if page := int(self._directory(chunk).searchsorted(key, "right")):
+                found[at] = tuples.search(self._read(chunk, _FIRST_PAGE + page - 1), key)
+        return found

@@ -1,0 +1,47 @@
+"""Chooses neighbouring levels to merge, and streams their tuples out as one sorted series."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from engine.arrays import Words
+from engine.counters import Counters
+from engine.dedup.levels import Level, Levels
+from engine.dedup.memory_level import merge
+
+_FAN_IN = 4
+
+
+def worth_flattening(stack: list[Level], live_blocks: int) -> list[Level]:
+    """Levels of like size once there are four, so a tuple is rewritten once for each fourfold growth."""
+    sizes = [level.tuple_count for level in stack]
+    if sum(sizes) > 2 * live_blocks:
+        return stack[:]
+    for start in range(len(stack) - _FAN_IN + 1):
+        if 2 * sizes[start] <= sum(sizes[start + 1 :]):
+            return stack[start:]
+    return []
+
+
+def merged_rows(levels: Levels, sources: list[Level], counters: Counters) -> Iterator[Words]:
+    """Sorted pieces, with one chunk of each source in memory. Hidden and superseded tuples are left out."""
+    sources = sources[::-1]
+    unread = [level.chunks.tolist()[::-1] for level in sources]
+    heads = [np.empty((0, 2), np.int64) for _ in sources]
+    while any(unread) or any(map(len, heads)):
+        for index, level in enumerate(sources):
+            if not len(heads[index]) and unread[index]:
+                rows = levels.chunks.read(unread[index].pop())
+                heads[index] = rows[levels.visible(rows[:, 1], level.generation)]
+                counters.index_tuples_dropped += len(rows) - len(heads[index])
+        # Keys below the first of every unread chunk are all at hand.
+        bounds = [int(levels.chunks.first_keys(np.array(chunks[-1:]))[0]) for chunks in unread if chunks]
+        cuts = [head[:, 0].searchsorted(min(bounds)) if bounds else len(head) for head in heads]
+        if (
+            bounds
+            and not any(cuts)
+            and all(len(head) or not rest for head, rest in zip(heads, unread, strict=True))
+        ):
+            cuts = [len(head) for head in heads]  # only chunks that are out of order come to this
+        yield merge([head[:cut] for head, cut in zip(heads, cuts, strict=True)])
+        heads = [head[cut:] for head, cut in zip(heads, cuts, strict=True)]

@@ -1,0 +1,213 @@
+"""The dedup index as a whole: lookups, additions, and the background work that keeps it in shape."""
+
+import logging
+from collections.abc import Callable, Iterable
+from typing import Protocol
+
+import numpy as np
+import trio
+
+from engine.arrays import Words, slices
+from engine.context import Context
+from engine.dedup.chunks import Chunks
+from engine.dedup.flatten import merged_rows, worth_flattening
+from engine.dedup.levels import Level, Levels
+from engine.dedup.memory_level import MemoryLevel
+from engine.errors import Corruption, NoSpace
+from engine.health import Chore
+from engine.metadata.recovery import Metadata
+
+log = logging.getLogger("lsfs")
+
+KEY_MASK = (1 << 48) - 1
+# In the overlay: hidden everywhere, and waiting to be indexed again.
+_UNINDEXED = 1 << 40
+
+
+class Source(Protocol):
+    """The truth that the index is advice about."""
+
+    def census(self) -> tuple[int, int]: ...
+
+    def live_fingerprints(self, count_page: int) -> tuple[Words, Words]: ...
+
+
+class Index:
+    def __init__(
+        self,
+        context: Context,
+        metadata: Metadata,
+        source: Source,
+        slot_bytes: int,
+        spare_bytes: Callable[[], int],
+    ) -> None:
+        """`spare_bytes` gives the space it may use."""
+        self._context = context
+        self._counters = context.counters
+        self._store, self._room = metadata.store, metadata.destager.room
+        self._roots = metadata.store.roots
+        self._source = source
+        self._spare_bytes = spare_bytes
+        self._chunks = Chunks(context, metadata.store, slot_bytes)
+        self.levels = Levels(metadata.store, self._chunks)
+        self._memory = MemoryLevel(self._roots.index_generation)
+        self._spilling: MemoryLevel | None = None
+        self._building: set[int] = set()
+        self._damaged = any(resident.damage for resident in self.levels.residents)
+        self._tidying = trio.Lock()
+        self.spiller = Chore(context.health, self._spill)
+        self.flattener = Chore(context.health, self.tidy)
+
+    def restore(self) -> None:
+        """Adds again what was only in memory when the pool last closed."""
+        marks = self.levels.overlay.values
+        for page in (
+            ((marks > self._roots.index_stored_generation) & (marks < _UNINDEXED)).nonzero()[0].tolist()
+        ):
+            self._counters.index_tuples_restored += self._add_page(page)
+        self.flattener.wake()
+
+    @property
+    def memory_bytes(self) -> int:
+        """What the stored levels need in memory to be searched at full speed."""
+        return sum(len(level.chunks) for level in self.levels.stack) * self._chunks.memory_bytes_each
+
+    def lookup(self, prefixes: Words, thorough: bool) -> Words:
+        """A likely address for each first word of a fingerprint, or -1."""
+        keys = prefixes & KEY_MASK
+        self._counters.index_lookups += len(keys)
+        found = self._memory.lookup(keys)
+        if self._spilling:
+            found = np.where(found < 0, self._spilling.lookup(keys), found)
+        try:
+            if not self._damaged:
+                self.levels.lookup(keys, found, thorough)
+        except Corruption as error:
+            self.give_up(error)
+        return found
+
+    def add(self, prefixes: Words, addresses: Words) -> None:
+        """Call it in the transaction that makes the blocks, once their fingerprints are set."""
+        overlay = self.levels.overlay
+        pages = np.unique(addresses >> 9)
+        overlay.extend_to(int(pages[-1]) + 1)
+        stale = pages[overlay.values[pages] != self._memory.generation]
+        overlay.set(stale, self._memory.generation)
+        # Marking a range hides its older tuples, so those that are still live come along.
+        sizes = np.bincount(pages.searchsorted(addresses >> 9))
+        for page in np.intersect1d(stale, pages[sizes < 512]).tolist():
+            self._add_page(page)
+        self._memory.add(prefixes & KEY_MASK, addresses)
+        if len(self._memory) >= self._context.settings.index_tuples:
+            self.spiller.wake()
+
+    def forget(self, count_pages: Words) -> None:
+        """Hides the tuples of ranges that are now wholly free."""
+        self.levels.overlay.set(count_pages, self._memory.generation)
+
+    def _add_page(self, count_page: int) -> int:
+        addresses, prefixes = self._source.live_fingerprints(count_page)
+        self._memory.add(prefixes & KEY_MASK, addresses)
+        return len(addresses)
+
+    def give_up(self, error: Corruption) -> None:
+        log.warning("rebuilding the dedup index: %s", error)
+        self._damaged = True
+        self.flattener.wake()
+
+    async def _spill(self) -> None:
+        if self._spilling is None:
+            if len(self._memory) < self._context.settings.index_tuples:
+                return
+            self._roots.index_generation += 1
+            self._spilling, self._memory = self._memory, MemoryLevel(self._roots.index_generation)
+        await self._write_level([self._spilling.rows()], self._spilling.generation, [])
+        self._roots.index_stored_generation, self._spilling = self._spilling.generation, None
+        self._counters.index_levels_written += 1
+        self.flattener.wake()
+
+    async def _step(self) -> None:
+        await trio.lowlevel.checkpoint()
+        await self._room()
+
+    async def _write_level(self, pieces: Iterable[Words], generation: int, replaced: list[Level]) -> None:
+        self._roots.index_serial += 1
+        serial, limit = self._roots.index_serial, self._chunks.tuples_per_chunk
+        self._building.add(serial)
+        try:
+            waiting = np.empty((0, 2), np.int64)
+            for piece in pieces:
+                waiting = np.concatenate((waiting, piece))
+                await trio.lowlevel.checkpoint()
+                while len(waiting) >= limit:
+                    await self._write_chunk(serial, waiting[:limit])
+                    waiting = waiting[limit:]
+            if len(waiting):
+                await self._write_chunk(serial, waiting)
+            await self._step()
+            self.levels.replace(replaced, [self.levels.assemble(serial, generation)])
+        finally:
+            self._building.remove(serial)
+
+    async def _write_chunk(self, serial: int, rows: Words) -> None:
+        await self._step()
+        if self._spare_bytes() <= 0:
+            raise NoSpace("no room for the dedup index")
+        with self._store.transaction():
+            self._chunks.write(serial, rows)
+
+    async def tidy(self) -> None:
+        """Rebuilds and flattens until nothing is worth doing."""
+        async with self._tidying:
+            while True:
+                await self._sweep()
+                if self._damaged:
+                    await self._discard_all()
+                elif (unindexed := (self.levels.overlay.values == _UNINDEXED).nonzero()[0]).size:
+                    await self._reindex(unindexed)
+                elif not await self._flatten():
+                    return
+
+    async def _sweep(self) -> None:
+        """Deletes the chunks of levels that were replaced or never finished."""
+        wanted = [0, *self._building, *(level.serial for level in self.levels.stack)]
+        for chunk in (~np.isin(self._chunks.owners(), wanted)).nonzero()[0].tolist():
+            await self._step()
+            with self._store.transaction():
+                self._chunks.delete(chunk)
+
+    async def _flatten(self) -> bool:
+        sources = worth_flattening(self.levels.stack, self._source.census()[0])
+        before = sum(level.tuple_count for level in sources)
+        if not sources or self._spare_bytes() < 16 * min(before, self._source.census()[0]):
+            return False
+        try:
+            rows = merged_rows(self.levels, sources, self._counters)
+            await self._write_level(rows, sources[-1].generation, sources)
+        except Corruption as error:
+            self.give_up(error)
+            return True
+        self._counters.index_flattenings += 1
+        await self._sweep()
+        return len(sources) > 1
+
+    async def _discard_all(self) -> None:
+        await self._step()
+        with self._store.transaction():
+            for resident in self.levels.residents:
+                if resident.damage:
+                    resident.rewrite()
+            self.levels.replace(self.levels.stack[:], [])
+            self.levels.overlay.set(np.arange(self._source.census()[1]), _UNINDEXED)
+        self._damaged = False
+        self._counters.index_rebuilds += 1
+
+    async def _reindex(self, count_pages: Words) -> None:
+        for pages in slices(count_pages, 8):
+            while len(self._memory) >= self._context.settings.index_tuples:
+                self.spiller.wake()
+                await self._context.health.progress()
+            await self._step()
+            self.levels.overlay.set(pages, self._memory.generation)
+            for page in pages.tolist():
+                self._add_page(page)

@@ -1,0 +1,80 @@
+"""The stack of stored levels, oldest first, and the overlay that hides their outdated tuples.
+
+Each memory level has a generation. The overlay holds, for each range of 512 addresses, the generation in
+which the range was last freed or indexed whole. Tuples for it in older levels are hidden.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.arrays import Mask, Words
+from engine.dedup.chunks import Chunks
+from engine.metadata.page_store import PageStore
+from engine.metadata.pages import PageKind
+from engine.metadata.resident import Resident
+
+
+@dataclass(eq=False)
+class Level:
+    serial: int
+    generation: int
+    # In key order.
+    chunks: Words
+    first_keys: Words
+    tuple_count: int
+    # The row of each chunk's filter, or None if they have to be looked up again.
+    frames: Words | None = None
+
+
+class Levels:
+    def __init__(self, store: PageStore, chunks: Chunks) -> None:
+        self.chunks = chunks
+        self.overlay = Resident(store, PageKind.INDEX_OVERLAY)
+        # Pairs of serial number and generation.
+        self._manifest = Resident(store, PageKind.INDEX_LEVELS)
+        pairs = self._manifest.values[: len(self._manifest.values) & ~1].reshape(-1, 2)
+        self.stack = [self.assemble(*pair) for pair in pairs[pairs[:, 0] != 0].tolist()]
+
+    @property
+    def residents(self) -> tuple[Resident, ...]:
+        return self.overlay, self._manifest, self.chunks.table
+
+    def assemble(self, serial: int, generation: int) -> Level:
+        owned = (self.chunks.owners() == serial).nonzero()[0]
+        owned = owned[self.chunks.first_keys(owned).argsort()]
+        return Level(serial, generation, owned, self.chunks.first_keys(owned), self.chunks.tuple_count(owned))
+
+    def replace(self, old: list[Level], new: list[Level]) -> None:
+        """Puts `new` where the neighbours `old` stood, or on top if there are none."""
+        at = self.stack.index(old[0]) if old else len(self.stack)
+        self.stack[at : at + len(old)] = [level for level in new if len(level.chunks)]
+        for level in old:
+            for chunk in level.chunks.tolist():
+                self.chunks.evict(chunk)
+        for level in self.stack:
+            level.frames = None
+        cells = np.zeros(max(len(self._manifest.values), 2 * len(self.stack)), np.int64)
+        cells[: 2 * len(self.stack)] = [
+            value for level in self.stack for value in (level.serial, level.generation)
+        ]
+        self._manifest.set(np.arange(len(cells)), cells)
+
+    def visible(self, addresses: Words, generation: int) -> Mask:
+        visible: Mask = (addresses >= 0) & (addresses >> 9 < len(self.overlay.values))
+        visible[visible] = self.overlay.values[addresses[visible] >> 9] <= generation
+        return visible
+
+    def lookup(self, keys: Words, found: Words, thorough: bool) -> None:
+        """Fills in `found` where it is -1. Chunks with no filter in memory are searched only if `thorough`."""
+        for level in reversed(self.stack):
+            if level.frames is None:
+                level.frames = np.array(
+                    [self.chunks.frame(chunk) for chunk in level.chunks.tolist()], np.int64
+                )
+            wanted = (found < 0).nonzero()[0]
+            at = level.first_keys.searchsorted(keys[wanted], "right") - 1
+            searched = (at >= 0) & (thorough | (level.frames[at] >= 0))
+            wanted, at = wanted[searched], at[searched]
+            addresses = self.chunks.search(level.chunks[at], level.frames[at], keys[wanted])
+            found[wanted] = np.where(self.visible(addresses, level.generation), addresses, -1)

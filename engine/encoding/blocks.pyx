@@ -1,0 +1,197 @@
+"""Fingerprinting, compressing and verifying 4 KiB blocks, a batch at a time.
+
+A stored block is described by two words:
+    place = segment << 34 | offset << 8 | codec << 6 | (blocks in the group - 1) << 3 | index in the group
+    seal  = checksum << 16 | bytes in the group
+"""
+
+from cpython.bytes cimport PyBytes_FromStringAndSize
+from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+from libc.string cimport memcmp, memcpy
+
+cdef extern from "libraries.h" nogil:
+    uint64_t XXH3_64bits_withSeed(const void *, size_t, uint64_t)
+    void *ZSTD_createCCtx()
+    size_t ZSTD_freeCCtx(void *)
+    size_t ZSTD_compressCCtx(void *, void *, size_t, const void *, size_t, int)
+    void *ZSTD_createDCtx()
+    size_t ZSTD_freeDCtx(void *)
+    size_t ZSTD_decompressDCtx(void *, void *, size_t, const void *, size_t)
+    unsigned ZSTD_isError(size_t)
+    int LZ4_compress_default(const char *, char *, int, int)
+    int LZ4_decompress_safe(const char *, char *, int, int)
+
+cdef extern from "vectors.h" nogil:
+    void blake3_blocks(const uint8_t **blocks, uint8_t **digests)
+
+cdef enum:
+    BLOCK = 4096
+    GROUP = 8
+    LANES = 16
+    RAW = 0
+    LZ4 = 1
+    ZSTD = 2
+
+# Used only with the GIL held.
+cdef void *shared_decompressor = ZSTD_createDCtx()
+
+
+cdef inline int64_t block_checksum(const uint8_t *block) noexcept nogil:
+    return XXH3_64bits_withSeed(block, BLOCK, 0) & 0x7FFFFFFFFFFFULL
+
+
+def classify(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, int64_t[::1] patterns,
+             int64_t[:, ::1] fingerprints, int64_t[::1] checksums):
+    """For each slot: the four bytes that its block repeats, or else -1, its fingerprint and its checksum."""
+    cdef const uint8_t *inputs[LANES]
+    cdef uint8_t *outputs[LANES]
+    cdef const uint8_t *block
+    cdef uint32_t pattern
+    cdef Py_ssize_t i, lane, waiting = 0, count = slots.shape[0]
+    assert patterns.shape[0] == fingerprints.shape[0] == checksums.shape[0] == count
+    assert blocks.shape[1] == BLOCK and fingerprints.shape[1] == 4
+    with nogil:
+        for i in range(count):
+            block = &blocks[slots[i], 0]
+            if memcmp(block, block + 4, BLOCK - 4) == 0:
+                memcpy(&pattern, block, 4)
+                patterns[i] = pattern
+            else:
+                patterns[i] = -1
+                checksums[i] = block_checksum(block)
+                inputs[waiting], outputs[waiting] = block, <uint8_t *>&fingerprints[i, 0]
+                waiting += 1
+            if waiting == LANES or (waiting and i == count - 1):
+                for lane in range(waiting, LANES):
+                    inputs[lane], outputs[lane] = inputs[0], outputs[0]
+                blake3_blocks(inputs, outputs)
+                waiting = 0
+
+
+cdef Py_ssize_t squeeze(void *compressor, int codec, const uint8_t *data, Py_ssize_t length,
+                        uint8_t *out) noexcept nogil:
+    """The compressed length, or 0 if it would save under a thirty-second."""
+    cdef size_t size = 0, limit = length - length // 32
+    if codec == ZSTD:
+        size = ZSTD_compressCCtx(compressor, out, limit, data, length, 1)
+        return 0 if ZSTD_isError(size) else size
+    if codec == LZ4:
+        size = LZ4_compress_default(<const char *>data, <char *>out, length, limit)
+    return size
+
+
+cdef bint expand(void *decompressor, int codec, const uint8_t *data, Py_ssize_t length, uint8_t *out,
+                 Py_ssize_t expected) noexcept nogil:
+    if codec == ZSTD:
+        return ZSTD_decompressDCtx(decompressor, out, expected, data, length) == <size_t>expected
+    if codec == LZ4:
+        return LZ4_decompress_safe(<const char *>data, <char *>out, length, expected) == expected
+    if codec != RAW or length != expected:
+        return False
+    memcpy(out, data, length)
+    return True
+
+
+def pack(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, const uint8_t[::1] breaks, int codec,
+         uint8_t[::1] out, int64_t[::1] places, int64_t[::1] lengths):
+    """Compresses blocks in groups that end before each break. Places get their offsets within `out`."""
+    cdef uint8_t joined[GROUP * BLOCK]
+    cdef const uint8_t *data
+    cdef Py_ssize_t first = 0, used = 0, size, members, i, count = slots.shape[0]
+    cdef bint adjacent
+    assert out.shape[0] >= count * BLOCK and breaks.shape[0] == places.shape[0] == lengths.shape[0] == count
+    cdef void *compressor = ZSTD_createCCtx()
+    if compressor == NULL:
+        raise MemoryError
+    with nogil:
+        while first < count:
+            members, adjacent = 1, True
+            while members < GROUP and first + members < count and not breaks[first + members]:
+                adjacent = adjacent and slots[first + members] == slots[first] + members
+                members += 1
+            data = &blocks[slots[first], 0]
+            if not adjacent:
+                for i in range(members):
+                    memcpy(joined + i * BLOCK, &blocks[slots[first + i], 0], BLOCK)
+                data = joined
+            size = squeeze(compressor, codec, data, members * BLOCK, &out[used])
+            for i in range(members):
+                if size:
+                    places[first + i] = used << 8 | codec << 6 | (members - 1) << 3 | i
+                else:
+                    # Raw blocks stand alone, so that reading one does not fetch its neighbours.
+                    places[first + i] = (used + i * BLOCK) << 8
+                lengths[first + i] = size if size else BLOCK
+            if not size:
+                size = members * BLOCK
+                memcpy(&out[used], data, size)
+            used += size
+            first += members
+        ZSTD_freeCCtx(compressor)
+
+
+def unpack(const uint8_t[::1] source, const int64_t[:] starts, const int64_t[:] places, const int64_t[:] seals,
+           const int64_t[:] slots, uint8_t[:, ::1] out):
+    """Expands and verifies blocks whose groups begin at `starts`. Returns the positions that failed."""
+    cdef uint8_t group[GROUP * BLOCK]
+    cdef const uint8_t *block
+    cdef Py_ssize_t i = 0, length, count = starts.shape[0]
+    cdef int64_t held = -1, shape
+    cdef bint good = False
+    assert places.shape[0] == seals.shape[0] == slots.shape[0] == count and out.shape[1] == BLOCK
+    cdef void *decompressor = ZSTD_createDCtx()
+    if decompressor == NULL:
+        raise MemoryError
+    failed = []
+    with nogil:
+        for i in range(count):
+            length, shape = seals[i] & 0xFFFF, places[i] & 0xF8
+            block = NULL
+            if 0 <= starts[i] <= source.shape[0] - length:
+                if shape == 0 and length == BLOCK:
+                    block = &source[starts[i]]
+                else:
+                    if held != starts[i]:
+                        held = starts[i]
+                        good = expand(decompressor, shape >> 6, &source[held], length, group,
+                                      ((shape >> 3 & 7) + 1) * BLOCK)
+                    if good:
+                        block = group + (places[i] & 7) * BLOCK
+            if block != NULL:
+                # Verify the copy, since the source may be a buffer that another thread is refilling.
+                block = <uint8_t *>memcpy(&out[slots[i], 0], block, BLOCK)
+            if block == NULL or block_checksum(block) != seals[i] >> 16:
+                with gil:
+                    failed.append(i)
+        ZSTD_freeDCtx(decompressor)
+    return failed
+
+
+def unpack_one(const uint8_t[::1] data, int64_t place, int64_t seal):
+    """One verified block from its group, or None."""
+    cdef uint8_t group[GROUP * BLOCK]
+    cdef uint8_t *block = group + (place & 7) * BLOCK
+    if not expand(shared_decompressor, place >> 6 & 3, &data[0], data.shape[0], group, ((place >> 3 & 7) + 1) * BLOCK):
+        return None
+    return PyBytes_FromStringAndSize(<char *>block, BLOCK) if block_checksum(block) == seal >> 16 else None
+
+
+def compress(const uint8_t[::1] data):
+    """One zstd frame, or None if the data does not shrink."""
+    out = bytearray(data.shape[0] + 1)
+    cdef uint8_t[::1] view = out
+    cdef Py_ssize_t size
+    cdef void *compressor = ZSTD_createCCtx()
+    if compressor == NULL:
+        raise MemoryError
+    with nogil:
+        size = squeeze(compressor, ZSTD, &data[0], data.shape[0], &view[0])
+        ZSTD_freeCCtx(compressor)
+    return bytes(view[:size]) if size else None
+
+
+def decompress(const uint8_t[::1] data, Py_ssize_t length):
+    """The content of a zstd frame if it is exactly `length` bytes, or None."""
+    out = bytearray(length)
+    cdef uint8_t[::1] view = out
+    return out if expand(shared_decompressor, ZSTD, &data[0], data.shape[0], &view[0], length) else None

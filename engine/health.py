@@ -1,0 +1,68 @@
+"""Whether the pool may still write, and the one place where tasks wait for each other's progress."""
+
+import logging
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from engine.errors import Corruption, NoSpace, ReadOnly, Stopped
+
+log = logging.getLogger("lsfs")
+
+RETRY_SECONDS = 1.0
+
+
+class Health:
+    def __init__(self, read_only: bool) -> None:
+        self.opened_read_only = read_only
+        self.reason: str | None = "the pool was opened read-only" if read_only else None
+        self._waiters = trio.lowlevel.ParkingLot()
+
+    def stop(self, reason: str) -> None:
+        """Turns the pool read-only for the rest of this mount. Any thread may call it."""
+        if self.reason is None:
+            self.reason = f"the pool is read-only: {reason}"
+            log.error("%s", self.reason)
+
+    def require_writable(self) -> None:
+        if self.reason is not None:
+            raise (ReadOnly if self.opened_read_only else Stopped)(self.reason)
+
+    def notify(self) -> None:
+        """Tells every waiter to look at its condition again."""
+        self._waiters.unpark_all()
+
+    async def progress(self) -> None:
+        """Waits for a `notify`. Raises if the pool has stopped, since then none may come."""
+        self.require_writable()
+        with trio.move_on_after(RETRY_SECONDS):
+            await self._waiters.park()
+
+
+class Chore:
+    """A background task that does its work whenever it is woken, until the pool stops."""
+
+    def __init__(self, health: Health, work: Callable[[], Awaitable[None]]) -> None:
+        self._health = health
+        self._work = work
+        self._wanted = trio.Event()
+
+    def wake(self) -> None:
+        self._wanted.set()
+
+    async def run(self) -> None:
+        while self._health.reason is None:
+            await self._wanted.wait()
+            self._wanted = trio.Event()
+            try:
+                await self._work()
+            except NoSpace:
+                await trio.sleep(RETRY_SECONDS)
+                self.wake()
+            except (Corruption, Stopped) as error:
+                self._health.stop(str(error))
+            except Exception as error:
+                # Stopped first, so that no task writes while the others unwind.
+                self._health.stop(f"a bug was met: {error!r}")
+                raise
+            self._health.notify()

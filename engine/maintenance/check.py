@@ -1,0 +1,250 @@
+"""Recounts every reference and live byte from the trees, and compares. Nothing else may be running.
+
+It reads pages through the store but shares no logic with the code that keeps the counts. Memory is a few
+bytes for each tree page and each segment. Virtual blocks are counted a window of addresses at a time.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+import trio
+
+from engine.arrays import NO_WORDS, Words
+from engine.context import Context
+from engine.errors import Corruption
+from engine.maintenance.blame import Affected, Blame
+from engine.maintenance.check_catalog import CatalogCheck
+from engine.mapping.counts import SUSPECT, USED, Counts
+from engine.mapping.entries import BLOCK, LOST, PAGE, VALUE
+from engine.mapping.tree import FIRST_PAGE, WEIGHTS, Tree
+from engine.mapping.virtual_blocks import VirtualBlocks
+from engine.metadata.pages import PAGE_CELLS
+from engine.metadata.recovery import Metadata
+from engine.storage.descriptors import Kind
+from engine.storage.stream import ID_BYTES
+from engine.volumes.catalog import Catalog
+
+_MOST_NAMED = 1 << 16
+
+
+@dataclass
+class Problem:
+    description: str
+    count: int = 0
+    repaired: bool = False
+
+
+@dataclass
+class CheckReport:
+    tree_pages: int = 0
+    blocks: int = 0
+    problems: dict[str, Problem] = field(default_factory=dict)
+    affected: list[Affected] = field(default_factory=list)
+
+    def note(self, description: str, count: int = 1, repaired: bool = False) -> None:
+        if count:
+            self.problems.setdefault(description, Problem(description, 0, repaired)).count += int(count)
+
+
+class Checker:
+    def __init__(
+        self,
+        context: Context,
+        metadata: Metadata,
+        catalog: Catalog,
+        trees: Tree,
+        blocks: VirtualBlocks,
+        repair: bool,
+    ) -> None:
+        self._store, self._destager = metadata.store, metadata.destager
+        self._descriptors = metadata.segments.descriptors
+        self._window = max(PAGE_CELLS, context.settings.filter_bytes // 8 // PAGE_CELLS * PAGE_CELLS)
+        self._catalog = catalog
+        self._trees = trees
+        self._blocks = blocks
+        self._repair = repair
+        self.report = CheckReport()
+        # Whether some references could not be read. What looks unreferenced may then still be in use.
+        self._blind = False
+        self._dying = np.zeros(0, np.bool_)
+        self._block_high = 0
+
+    async def check(self, progress: Callable[[int, int], None]) -> CheckReport:
+        catalog = CatalogCheck(self._catalog, self._store.roots, self.report.note, self._repair)
+        catalog.check()
+        maps = (self._catalog.get(number).map for number in catalog.with_maps)
+        roots = ((tree.root, tree.height) for tree in maps if tree.root)
+        self._blind = catalog.unreadable
+        references, weights = await self._count_tree_pages(roots)
+        bad_pages = await self._compare(self._trees.counts, 0, references, "tree pages")
+        await self._compare_weights(weights, catalog)
+        leaves = (references > 0) | self._dying
+        live = np.zeros(len(self._descriptors), np.int64)
+        bad_blocks = [NO_WORDS]
+        high = max(self._blocks.counts.high, self._block_high)
+        for first in range(0, high, self._window):
+            progress(first, high)
+            tally = await self._count_blocks(leaves.nonzero()[0], first, min(self._window, high - first))
+            bad_blocks.append(await self._compare(self._blocks.counts, first, tally, "blocks"))
+            self._add_live_bytes(live, first, tally)
+        await self._compare_segments(live)
+        if self.report.problems:
+            blame = Blame(self._catalog, self._trees, self._blocks)
+            self.report.affected = await blame.affected(np.concatenate(bad_blocks)[:_MOST_NAMED], bad_pages)
+        return self.report
+
+    async def _fix(self, change: Callable[[], None]) -> None:
+        if self._repair:
+            await self._destager.room()
+            with self._store.transaction():
+                change()
+
+    def _entries(self, page: int) -> Words:
+        try:
+            return self._store.page(FIRST_PAGE + page).copy()
+        except Corruption:
+            return np.full(PAGE_CELLS, LOST)
+
+    async def _count_tree_pages(self, roots: Iterable[tuple[int, int]]) -> tuple[Words, Words]:
+        """References to each page, from inodes and from pages in use or awaiting release; and true weights."""
+        size = max(self._trees.counts.high, self._stored_tree_high())
+        references, weights = np.zeros(size, np.int64), np.full(size, -1)
+
+        async def visit(entry: int, level: int) -> int:
+            page = entry & VALUE
+            if entry & ~VALUE != PAGE or page >= size or level < 0:
+                self.report.note("parts of LUNs whose map is lost")
+                return 1 << 9 * (level + 1)
+            references[page] += 1
+            if references[page] == 1 and not self._dying[page]:
+                await expand(page, level)
+            return max(0, int(weights[page]))
+
+        async def expand(page: int, level: int) -> None:
+            await trio.lowlevel.checkpoint()
+            self.report.tree_pages += 1
+            entries = self._entries(page)
+            self.report.note("parts of LUNs whose map is lost", bool((entries == LOST).any()))
+            stored = entries[entries >> 60 == BLOCK >> 60] & VALUE
+            self._block_high = max(self._block_high, min(1 << 40, (int(stored.max(initial=-1)) | 511) + 1))
+            below = entries[entries >> 60 == PAGE >> 60].tolist()
+            weight = (int(np.count_nonzero(entries)) - len(below)) << 9 * level
+            for entry in below:
+                weight += await visit(entry, level - 1)
+            weights[page] = weight
+
+        self._dying = np.zeros(size, np.bool_)
+        for root, height in roots:
+            await visit(root, height)
+        reached = references > 0
+        # A page that awaits release still holds its references. Its level is unknown, and does not matter.
+        for first in range(0, self._trees.counts.high, PAGE_CELLS):
+            pages = np.arange(first, first + PAGE_CELLS)
+            for page in pages[self._trees.counts.get(pages, missing=0) == 1].tolist():
+                if not references[page]:
+                    self._dying[page] = True
+                    await expand(page, 4)
+        weights[~reached] = -1
+        return references, weights
+
+    def _stored_tree_high(self) -> int:
+        """Covers the stored pages even if the summaries of their counts are lost."""
+        regions = self._store.table.regions
+        tops = [(region + 1) * regions.entries - FIRST_PAGE for region in regions.directory]
+        return -(-max([0, *(top for top in tops if 0 < top < 1 << 32)]) // PAGE_CELLS) * PAGE_CELLS
+
+    async def _count_blocks(self, pages: Words, first: int, length: int) -> Words:
+        tally = np.zeros(length, np.int64)
+        for page in pages.tolist():
+            await trio.lowlevel.checkpoint()
+            offsets = self._entries(page) - (BLOCK | first)
+            np.add.at(tally, offsets[(offsets >= 0) & (offsets < length)], 1)
+        return tally
+
+    async def _compare(self, counts: Counts, first: int, references: Words, what: str) -> Words:
+        """Returns the items whose count is wrong."""
+        wrong = [NO_WORDS]
+        if counts.summaries.damage:
+            self.report.note(f"unreadable summaries of the counts of {what}", repaired=self._repair)
+            await self._fix(counts.summaries.rewrite)
+        for start in range(0, len(references), PAGE_CELLS):
+            page, own = (first + start) // PAGE_CELLS, references[start : start + PAGE_CELLS]
+            stored = counts.get(np.arange(first + start, first + start + PAGE_CELLS), missing=-1)
+            # A leaked item is left unreferenced, for release to free.
+            right = np.where(own > 0, own + 1, np.clip(stored, 0, 1))
+            if self._blind:
+                right = np.maximum(right, stored)
+            summary = int(counts.summaries.values[page]) if page < len(counts.summaries.values) else 0
+            summary_is_wrong = summary & USED != np.count_nonzero(right) or (
+                (right == 1).any() and not summary & SUSPECT
+            )
+            self.report.note(f"{what} with too low a reference count", (stored < right).sum(), self._repair)
+            self.report.note(f"{what} with too high a reference count", (stored > right).sum(), self._repair)
+            self.report.note(f"wrong summaries of the counts of {what}", summary_is_wrong, self._repair)
+            if summary_is_wrong or (stored != right).any():
+                wrong.append(first + start + (stored != right).nonzero()[0])
+                await self._fix(partial(self._overwrite, counts, page, stored, right))
+        return np.concatenate(wrong)[:_MOST_NAMED]
+
+    def _overwrite(self, counts: Counts, page: int, stored: Words, right: Words) -> None:
+        counts.overwrite(page, right)
+        if counts is self._trees.counts:
+            # A leaked page's references were not counted, so release must not take them away.
+            for index in ((stored != right) & (right <= 1)).nonzero()[0].tolist():
+                self._store.delete(FIRST_PAGE + page * PAGE_CELLS + index)
+
+    async def _compare_weights(self, weights: Words, catalog: CatalogCheck) -> None:
+        if "parts of LUNs whose map is lost" in self.report.problems:
+            return
+        for first in range(0, len(weights), PAGE_CELLS):
+            own = weights[first : first + PAGE_CELLS]
+            stored = self._store.get(WEIGHTS + np.arange(first, first + PAGE_CELLS), missing=-1)
+            right = np.where(own >= 0, own, np.maximum(stored, 0))
+            if (stored != right).any():
+                self.report.note(
+                    "tree pages with a wrong count of mapped blocks", (stored != right).sum(), self._repair
+                )
+                await self._fix(partial(self._store.replace, WEIGHTS + first >> 9, right))
+        for number in catalog.with_maps:
+            inode = self._catalog.get(number)
+            mapped = int(weights[inode.map.root & VALUE]) if inode.map.root else 0
+            if inode.map.mapped_blocks != mapped:
+                self.report.note("LUNs with a wrong count of mapped blocks", repaired=self._repair)
+                inode.map.mapped_blocks = mapped
+                await self._fix(partial(self._catalog.save, inode))
+
+    def _add_live_bytes(self, live: Words, first: int, tally: Words) -> None:
+        for start in range(first, first + len(tally), 8 * PAGE_CELLS):
+            addresses = np.arange(start, min(first + len(tally), start + 8 * PAGE_CELLS))
+            addresses = addresses[
+                (tally[addresses - first] > 0) | (self._blocks.counts.get(addresses, missing=0) > 0)
+            ]
+            places, seals = self._blocks.places(addresses)
+            segments = places >> 34
+            known = (seals != 0) & (segments >= 0) & (segments < len(live))
+            known[known] = self._descriptors.shape[segments[known]] >> 60 == Kind.DATA
+            self.report.blocks += len(addresses)
+            self.report.note("blocks whose place is lost", (~known & (tally[addresses - first] > 0)).sum())
+            group_sizes = (places[known] >> 3 & 7) + 1
+            np.add.at(
+                live, segments[known], ((seals[known] & 0xFFFF) + group_sizes - 1) // group_sizes + ID_BYTES
+            )
+
+    async def _compare_segments(self, live: Words) -> None:
+        descriptors = self._descriptors
+        if self._repair:
+            await self._destager.room()
+        for _, locations in self._store.table.scan():
+            segments, lengths = locations[:, 0] >> 32, locations[:, 1] & 0xFFFF
+            known = (lengths > 0) & (segments >= 0) & (segments < len(live))
+            known[known] = np.isin(
+                descriptors.shape[segments[known]] >> 60, (Kind.TREE_PAGES, Kind.BLOCK_PAGES)
+            )
+            self.report.note("pages whose place is lost", ((lengths > 0) & ~known).sum())
+            np.add.at(live, segments[known], lengths[known] + ID_BYTES)
+        wrong = (live != descriptors.live).nonzero()[0]
+        self.report.note("segments with a wrong count of live bytes", len(wrong), self._repair)
+        if self._repair:
+            descriptors.add_live_many(wrong, live[wrong] - descriptors.live[wrong])

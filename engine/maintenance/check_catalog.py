@@ -1,0 +1,74 @@
+"""The catalog's part of a check: every inode must be in one directory, under its name, or on the free list."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from engine.arrays import BLOCK_BYTES
+from engine.errors import Corruption
+from engine.metadata.checkpoint import Roots
+from engine.volumes.catalog import Catalog
+from engine.volumes.inode import ORPHANS, ROOT, Inode
+
+_TOTALS = (
+    "lun_count",
+    "snapshot_count",
+    "provisioned_blocks",
+    "provisioned_slack",
+    "mapped_blocks",
+    "snapshot_mapped_blocks",
+)
+
+
+class CatalogCheck:
+    def __init__(
+        self, catalog: Catalog, roots: Roots, note: Callable[[str, int, bool], None], repair: bool
+    ) -> None:
+        self._catalog = catalog
+        self._roots = roots
+        self._note = note
+        self._repair = repair
+        self._listed = np.zeros(len(catalog.numbers()) + 1, np.int8)
+        self._totals = dict.fromkeys(_TOTALS, 0)
+        self.unreadable = False
+        self.with_maps: list[int] = []
+
+    def check(self) -> None:
+        for number in (ORPHANS, *self._catalog.numbers()):
+            try:
+                self._check_inode(self._catalog.get(number))
+            except Corruption:
+                self._note("unreadable inodes or directories", 1, False)
+                self.unreadable = True
+        if self.unreadable:
+            return
+        free = self._roots.inode_free
+        while 0 < free < len(self._listed) and not self._listed[free] and not self._catalog.get(free).mode:
+            self._listed[free], free = 1, self._catalog.get(free).next
+        self._note(
+            "inodes that are in no list, or in two",
+            int((self._listed[ROOT + 1 :] != 1).sum()) + bool(free),
+            False,
+        )
+        for name, total in self._totals.items():
+            if getattr(self._roots, name) != total:
+                self._note("wrong totals for the pool", 1, self._repair)
+                setattr(self._roots, name, total)
+
+    def _check_inode(self, inode: Inode) -> None:
+        if inode.is_directory or inode.id == ORPHANS:
+            for child in map(self._catalog.get, self._catalog.children(inode)):
+                self._listed[child.id] += 1 if child.parent == inode.id else 2
+        if inode.name and self._catalog.lookup(inode.parent, inode.name) is not inode:
+            self._note("names that a lookup does not find", 1, False)
+        if inode.map.root or inode.map.mapped_blocks:
+            self.with_maps.append(inode.id)
+        size, totals = inode.stored_attributes[0], self._totals
+        if inode.is_file and inode.is_snapshot:
+            totals["snapshot_count"] += 1
+            totals["snapshot_mapped_blocks"] += inode.map.mapped_blocks
+        elif inode.is_file:
+            totals["lun_count"] += 1
+            totals["mapped_blocks"] += inode.map.mapped_blocks
+            totals["provisioned_blocks"] += (size + BLOCK_BYTES - 1) // BLOCK_BYTES
+            totals["provisioned_slack"] += -size % BLOCK_BYTES

@@ -1,0 +1,189 @@
+"""Garbage collection: chooses segments by benefit against cost, and empties them a round at a time.
+
+Two things are scarce. Host space is won by segments that hold garbage, and slots by segments that are
+less than full, whether from garbage or because a checkpoint sealed them short.
+"""
+
+import enum
+import logging
+from collections.abc import Callable
+
+import numpy as np
+import trio
+
+from engine.arrays import Words
+from engine.context import Context
+from engine.datapath.flush import Flusher
+from engine.datapath.space import Space
+from engine.errors import Corruption, NoSpace
+from engine.health import Chore
+from engine.maintenance.evacuate import Evacuator
+from engine.maintenance.release import Releaser
+from engine.metadata.recovery import Metadata
+from engine.storage.descriptors import Kind
+from engine.storage.device import SECTOR_BYTES
+from engine.volumes.namespace import Namespace
+
+log = logging.getLogger("lsfs")
+
+# A checkpoint seals up to four open segments, and may need a slot for the table.
+_CHECKPOINT_SEGMENTS = 6
+_ROUND_SEGMENTS = 16
+_SHORT_SEGMENTS_TOLERATED = 64
+
+
+class Effort(float, enum.Enum):
+    """The fullest that a segment may be, as a share of what it stores, to be collected for host space."""
+
+    BUSY = 0.25
+    IDLE = 0.7
+    THOROUGH = 0.95
+
+
+class Collector:
+    def __init__(
+        self,
+        context: Context,
+        metadata: Metadata,
+        space: Space,
+        flusher: Flusher,
+        namespace: Namespace,
+        releaser: Releaser,
+        evacuator: Evacuator,
+    ) -> None:
+        self._context = context
+        self._segments, self._descriptors = metadata.segments, metadata.segments.descriptors
+        self._destager = metadata.destager
+        self._space = space
+        self._flusher = flusher
+        self._namespace = namespace
+        self._releaser = releaser
+        self._evacuator = evacuator
+        # Live bytes that stayed in a segment after it was evacuated. It is left alone until they change.
+        self.stuck: dict[int, int] = {}
+        self._lock = trio.Lock()
+        self.effort = Effort.BUSY
+        self.chore = Chore(context.health, self._keep_up)
+        space.on_short = self.chore.wake
+
+    async def _keep_up(self) -> None:
+        while await self.round(self.effort) or self._space.starved:
+            self._context.health.notify()
+
+    async def round(self, effort: Effort) -> bool:
+        """Releases, collects some segments and makes that durable. Returns whether it gained anything."""
+        async with self._lock:
+            starved = self._space.begin_round()
+            self._context.pace.hurried = starved or self._space.is_short
+            try:
+                gained = await self._round(effort, starved)
+            except NoSpace:
+                self._space.end_round(futile=True)
+                raise
+            finally:
+                self._context.pace.hurried = False
+            self._space.end_round(futile=starved and not gained)
+            return gained
+
+    async def _round(self, effort: Effort, starved: bool) -> bool:
+        counters = self._context.counters
+        if starved:
+            await self._segments.write_sealed()
+            await self._namespace.reap()
+            await self._flusher.drain()
+        released = counters.blocks_released + counters.tree_pages_released
+        await self._releaser.release()
+        released = counters.blocks_released + counters.tree_pages_released - released
+        victims = self._choose(effort)
+        if not len(victims) and starved:
+            # Pending deltas have space set aside, and superseded pages still count as live.
+            free_before = self._space.spare_bytes()
+            await self._destager.destage()
+            victims = self._choose(effort)
+            if not len(victims):
+                return (
+                    released > 0 or self._space.spare_bytes() > free_before + self._space.segment_bytes // 2
+                )
+        if not len(victims):
+            if self._descriptors.has_empty_segments():
+                await self._destager.checkpoint()
+            return False
+        return await self._collect(victims.tolist()) > 0
+
+    async def _collect(self, victims: list[int]) -> int:
+        """Returns how many of them were freed."""
+        descriptors = self._descriptors
+        done: list[tuple[int, int]] = []
+        for segment in victims:
+            if done and descriptors.free_count <= _CHECKPOINT_SEGMENTS + 2:
+                break
+            done.append((segment, int(descriptors.shape[segment])))
+            try:
+                await self._evacuator.evacuate(segment)
+            except Corruption as error:
+                log.error("cannot collect segment %d: %s", segment, error)
+        if any(shape >> 60 != Kind.DATA for _, shape in done):
+            await self._destager.release_old_pages()
+        else:
+            await self._destager.checkpoint()
+        left = [segment for segment, shape in done if descriptors.shape[segment] == shape]
+        self.stuck.update(
+            {segment: int(descriptors.live[segment]) for segment in left if descriptors.live[segment]}
+        )
+        return len(done) - len(left)
+
+    def _candidates(self) -> tuple[Words, Words, Words]:
+        """Stored segments that could be collected, their live bytes, and the bytes that they store."""
+        descriptors = self._descriptors
+        self.stuck = {
+            segment: live for segment, live in self.stuck.items() if descriptors.live[segment] == live
+        }
+        segments = descriptors.of_kind(Kind.DATA, Kind.TREE_PAGES, Kind.BLOCK_PAGES)
+        segments = segments[~np.isin(segments, [*self.stuck, *self._segments.unwritten()])]
+        shapes = descriptors.shape[segments]
+        widths = (
+            np.bitwise_count(shapes >> 44 & 0xFFFF).astype(np.int64) - self._segments.full_stripe().parity
+        )
+        return (
+            segments,
+            descriptors.live[segments].astype(np.int64),
+            (shapes >> 32 & 0xFFF) * widths * SECTOR_BYTES,
+        )
+
+    def _choose(self, effort: Effort) -> Words:
+        """The victims of one round, best first."""
+        segments, live, stored = self._candidates()
+        full = self._space.segment_bytes
+        short = (stored < full // 2) & (live > 0)
+        if self._space.is_short or self._space.metadata_segments_left < 1024:
+            eligible, gain = live < 0.93 * full, full - live
+            least = 2 * full
+        elif short.sum() > (8 if effort == Effort.THOROUGH else _SHORT_SEGMENTS_TOLERATED):
+            eligible, gain, least = short, full - live, 0
+        else:
+            eligible, gain = live < effort * stored, stored - live
+            least = max(full // 8, 32 * SECTOR_BYTES) if effort == Effort.THOROUGH else 2 * full
+        # An empty segment costs nothing to free: the next checkpoint does it.
+        eligible &= live > 0
+        segments, live, gain = segments[eligible], live[eligible], gain[eligible]
+        # Old segments are unlikely to lose more by themselves, so waiting would gain little.
+        order = (-gain / (live + full / 16) * np.log2(4 + self._descriptors.ages(segments))).argsort(
+            kind="stable"
+        )
+        spare = min(_ROUND_SEGMENTS, self._descriptors.free_count - _CHECKPOINT_SEGMENTS - 2)
+        order = order[: max(1, live[order].cumsum().searchsorted(spare * full * 0.9))][: 8 * _ROUND_SEGMENTS]
+        return segments[order] if gain[order].sum() >= least else segments[:0]
+
+    async def move_all(self, wanted: Callable[[], Words], progress: Callable[[int, int], None]) -> Words:
+        """Empties the segments that `wanted` lists, making room as it goes. Returns those that it could not."""
+        total = len(wanted())
+        while len(segments := np.setdiff1d(wanted(), list(self.stuck))):
+            progress(max(0, total - len(segments)), total)
+            while self._space.is_short and await self.round(Effort.BUSY):
+                pass
+            async with self._lock:
+                if self._descriptors.free_count < self._space.reserve_segments // 2:
+                    raise NoSpace("the pool has no room to move the data to")
+                await self._destager.checkpoint()
+                await self._collect(np.intersect1d(segments, wanted())[:_ROUND_SEGMENTS].tolist())
+        return wanted()

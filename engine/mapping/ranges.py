@@ -1,0 +1,50 @@
+"""Clearing and sharing ranges of blocks, by whole subtrees wherever they line up."""
+
+import numpy as np
+
+from engine.mapping.entries import LEVEL_BITS, MAX_HEIGHT, Map
+from engine.mapping.tree import Tree
+from engine.metadata.pages import PAGE_CELLS
+
+
+def _widest_run(starts: tuple[int, ...], count: int, highest: int) -> tuple[int, int]:
+    """The highest level that the range lines up with, and how many of its entries to take in one step."""
+    level = 0
+    while level < highest:
+        unit = 1 << LEVEL_BITS * (level + 1)
+        if count < unit or any(start % unit for start in starts):
+            break
+        level += 1
+    shift = LEVEL_BITS * level
+    return level, min(count >> shift, PAGE_CELLS - (starts[0] >> shift) % PAGE_CELLS)
+
+
+def clear(trees: Tree, tree: Map, first: int, count: int) -> None:
+    """Unmaps a range. It changes at most two pages on each level."""
+    stop = min(first + count, tree.span_blocks)
+    if first == 0 and stop == tree.span_blocks:
+        trees.detach(tree)
+    while first < stop and tree.root:
+        level, length = _widest_run((first,), stop - first, tree.height)
+        index = first >> LEVEL_BITS * level
+        trees.assign(tree, np.arange(index, index + length), np.zeros(length, np.int64), level)
+        first += length << LEVEL_BITS * level
+
+
+def share_step(source_block: int, target_block: int, count: int) -> tuple[int, int]:
+    """The level and the number of entries that the next step of sharing a range covers."""
+    return _widest_run((target_block, source_block), count, MAX_HEIGHT)
+
+
+def share(
+    trees: Tree, source: Map, source_block: int, target: Map, target_block: int, step: tuple[int, int]
+) -> None:
+    """Makes the target's range refer to what the source's does. The two do not overlap.
+
+    The source may grow taller, so the caller stores both maps.
+    """
+    level, length = step
+    trees.grow(source, 0, level - 1)
+    offsets = np.arange(length)
+    entries = trees.entries(source, (source_block >> LEVEL_BITS * level) + offsets, level)
+    trees.assign(target, (target_block >> LEVEL_BITS * level) + offsets, entries, level)

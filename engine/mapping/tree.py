@@ -1,0 +1,218 @@
+"""The map trees of all LUNs: radix trees of reference-counted pages, copied on write.
+
+An entry of level n stands for 512^n blocks, and lies in a page of level n. A page is private only if
+every page on its path has one reference. A page's weight is the number of blocks mapped under it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from engine.arrays import Mask, Words, run_starts, totals, words
+from engine.counters import Counters
+from engine.errors import Corruption
+from engine.mapping.counts import UNREFERENCED, Counts
+from engine.mapping.entries import BLOCK, LEVEL_BITS, LOST, PAGE, VALUE, Map, tagged
+from engine.metadata.page_store import PageStore
+from engine.metadata.pages import PAGE_CELLS, PageKind
+
+FIRST_PAGE = PageKind.TREE.first_page
+WEIGHTS = PageKind.TREE_WEIGHTS.first_cell
+_CELLS = PageKind.TREE.first_cell
+_PRIVATE = UNREFERENCED + 1
+# Larger values would address cells of another kind.
+_NUMBER = (1 << 40) - 1
+
+
+@dataclass
+class _Tier:
+    """The pages of one level that a change passes through."""
+
+    prefixes: Words
+    pages: Words
+    # The cells that point at them, or None for the root.
+    parents: Words | None
+    # Weight that they gained by standing in for unreadable pages.
+    gained: Words
+
+
+class Tree:
+    def __init__(self, store: PageStore, block_counts: Counts, counters: Counters) -> None:
+        self._store = store
+        self._cell = store.cell
+        self._block_counts = block_counts
+        self._counters = counters
+        self.counts = Counts(store, PageKind.TREE_COUNTS, PageKind.TREE_SUMMARIES, lambda _: True)
+
+    def entry(self, tree: Map, index: int, level: int = 0) -> int:
+        """One entry, with no array set-up. Raises Corruption for an unreadable page."""
+        shift = LEVEL_BITS * (tree.height - level)
+        if index >> shift + LEVEL_BITS:
+            return 0
+        entry = tree.root
+        while shift >= 0 and PAGE <= entry < LOST:
+            entry = self._cell(_CELLS + ((entry & _NUMBER) << 9 | index >> shift & 511))
+            shift -= LEVEL_BITS
+        return entry
+
+    def children(self, entry: int) -> Words:
+        """A copy of the 512 entries below one."""
+        if entry & ~VALUE != PAGE:
+            return np.full(PAGE_CELLS, LOST if entry else 0)
+        try:
+            return self._store.page(FIRST_PAGE + (entry & _NUMBER)).copy()
+        except Corruption:
+            return np.full(PAGE_CELLS, LOST)
+
+    def entries_in(self, tree: Map, first: int, count: int) -> Words:
+        """The leaf entries of consecutive blocks."""
+        leaves = []
+        for leaf in range(first >> 9, (first + count - 1 >> 9) + 1):
+            try:
+                leaves.append(self.children(self.entry(tree, leaf, 1)))
+            except Corruption:
+                leaves.append(self.children(LOST))
+        return (leaves[0] if len(leaves) == 1 else np.concatenate(leaves))[
+            first & 511 : (first & 511) + count
+        ]
+
+    def entries(self, tree: Map, indexes: Words, level: int = 0) -> Words:
+        assert level <= tree.height + 1
+        entries = np.where(indexes >> LEVEL_BITS * (tree.height + 1 - level) == 0, tree.root, 0)
+        for above in range(tree.height, level - 1, -1):
+            below = tagged(entries, PAGE)
+            cells = (entries[below] & _NUMBER) << 9 | indexes[below] >> LEVEL_BITS * (above - level) & 511
+            entries[below] = self._store.get(_CELLS + cells, missing=LOST)
+        return entries
+
+    def weights(self, entries: Words, level: int) -> Words:
+        weights = (entries != 0).astype(np.int64) << LEVEL_BITS * level
+        if level:
+            pages = tagged(entries, PAGE)
+            weights[pages] = self._store.get(WEIGHTS + (entries[pages] & _NUMBER), missing=1)
+        return weights
+
+    def reference(self, entries: Words) -> None:
+        self._block_counts.increment(entries[tagged(entries, BLOCK)] & _NUMBER)
+        self.counts.increment(entries[tagged(entries, PAGE)] & _NUMBER)
+
+    def unreference(self, entries: Words) -> None:
+        self._block_counts.decrement(entries[tagged(entries, BLOCK)] & _NUMBER)
+        self.counts.decrement(entries[tagged(entries, PAGE)] & _NUMBER)
+
+    def assign(
+        self, tree: Map, indexes: Words, entries: Words, level: int = 0, counted: Mask | None = None
+    ) -> None:
+        """Sets entries at ascending indexes. Takes a reference for each, except those already `counted`."""
+        if not len(indexes):
+            return
+        self.grow(tree, int(indexes[-1]) << LEVEL_BITS * level, level)
+        old = self.entries(tree, indexes, level)
+        changed = old != entries
+        if not changed.any():
+            return
+        self.reference(entries[changed if counted is None else changed & ~counted])
+        indexes, entries, old = indexes[changed], entries[changed], old[changed]
+        gains = self.weights(entries, level) - self.weights(old, level)
+        path = self._own_path(tree, indexes, level)
+        self._store.set(self._cells_in(path[-1], indexes), entries)
+        self.unreference(old)
+        self._settle(tree, path, indexes, gains, prune=not entries.all())
+        if level:
+            self._counters.subtrees_shared += int(np.count_nonzero(entries))
+            self._counters.subtrees_detached += int(np.count_nonzero(old))
+
+    def shared(self, tree: Map, leaves: Words) -> Words:
+        """Those of the leaves, by index, that writing to would copy a page."""
+        shared = np.zeros(len(leaves), np.bool_)
+        for level in range(1, tree.height + 2):
+            entries = self.entries(tree, leaves >> LEVEL_BITS * (level - 1), level)
+            pages = tagged(entries, PAGE)
+            shared[pages] |= self.counts.get(entries[pages] & _NUMBER, missing=0) != _PRIVATE
+        return leaves[shared]
+
+    def unshare(self, tree: Map, leaves: Words) -> None:
+        """Makes leaves private without changing what they map, so that a later `assign` is small."""
+        self._settle(tree, self._own_path(tree, leaves << 9, 0), leaves << 9, leaves * 0, prune=False)
+
+    def detach(self, tree: Map) -> None:
+        self.unreference(words(tree.root))
+        self._counters.subtrees_detached += tree.root != 0
+        tree.root = tree.height = tree.mapped_blocks = 0
+
+    def free(self, pages: Words) -> None:
+        """Frees unreferenced pages. What an unreadable one referred to leaks."""
+        self.unreference(np.concatenate([self.children(PAGE | page) for page in pages.tolist()]))
+        for page in pages.tolist():
+            self._store.delete(FIRST_PAGE + page)
+        self._store.set(WEIGHTS + pages, 0)
+        self.counts.free(pages)
+
+    def grow(self, tree: Map, block: int, level: int) -> None:
+        """Adds roots until the tree reaches a block and has pages of a level."""
+        while block >= tree.span_blocks or tree.height < level:
+            if tree.root:
+                page = self.counts.allocate(words(1))
+                self._store.set(_CELLS + (page << 9), tree.root)
+                self._store.set(WEIGHTS + page, tree.mapped_blocks)
+                tree.root = PAGE | int(page[0])
+            tree.height += 1
+
+    @staticmethod
+    def _cells_in(tier: _Tier, indexes: Words) -> Words:
+        return _CELLS + (tier.pages[tier.prefixes.searchsorted(indexes >> 9)] << 9 | indexes & 511)
+
+    def _own_path(self, tree: Map, indexes: Words, level: int) -> list[_Tier]:
+        """Makes private, from the root down, every page that holds or leads to these entries."""
+        path: list[_Tier] = []
+        for at in range(tree.height, level - 1, -1):
+            prefixes = indexes >> LEVEL_BITS * (at - level + 1)
+            prefixes = prefixes[run_starts(prefixes)]
+            parents = self._cells_in(path[-1], prefixes) if path else None
+            pointers = words(tree.root) if parents is None else self._store.get(parents)
+            pages, gained = self._own(pointers, at)
+            self._point(tree, parents, PAGE | pages, PAGE | pages != pointers)
+            path.append(_Tier(prefixes, pages, parents, gained))
+        return path
+
+    def _point(self, tree: Map, parents: Words | None, pointers: Words, which: Mask) -> None:
+        if parents is not None:
+            self._store.set(parents[which], pointers[which])
+        elif which[0]:
+            tree.root = int(pointers[0])
+
+    def _own(self, pointers: Words, level: int) -> tuple[Words, Words]:
+        pages, gained = pointers & _NUMBER, np.zeros(len(pointers), np.int64)
+        private = tagged(pointers, PAGE)
+        private[private] = self.counts.get(pages[private], missing=0) == _PRIVATE
+        private[private] = self._store.get(_CELLS + (pages[private] << 9), missing=-1) != -1
+        if private.all():
+            return pages, gained
+        pages[~private] = self.counts.allocate(np.ones(len(pages) - int(private.sum()), np.int64))
+        copied = ~private & (pointers != 0)
+        if copied.any():
+            images = np.stack([self.children(pointer) for pointer in pointers[copied].tolist()])
+            for page, image in zip(pages[copied].tolist(), images, strict=True):
+                self._store.replace(FIRST_PAGE + page, image)
+            before = self.weights(pointers[copied], level + 1)
+            after = np.where((images == LOST).all(axis=1), PAGE_CELLS << LEVEL_BITS * level, before)
+            self._store.set(WEIGHTS + pages[copied], after)
+            gained[copied] = after - before
+            self.reference(images.ravel())
+            self.unreference(pointers[copied])
+            self._counters.tree_pages_copied += len(images)
+        return pages, gained
+
+    def _settle(self, tree: Map, path: list[_Tier], indexes: Words, gains: Words, prune: bool) -> None:
+        """Carries changes of weight up the path, and detaches the pages that now map nothing."""
+        for tier in reversed(path):
+            indexes, gains = totals(indexes >> 9, gains)
+            if gains.any():
+                self._store.add(WEIGHTS + tier.pages[gains != 0], gains[gains != 0])
+            if prune:
+                empty = self._store.get(WEIGHTS + tier.pages, missing=0) <= 0
+                empty[empty] = [not self.children(PAGE | page).any() for page in tier.pages[empty].tolist()]
+                self._point(tree, tier.parents, tier.pages * 0, empty)
+                self.counts.decrement(tier.pages[empty])
+            gains = gains + tier.gained
+        tree.mapped_blocks += int(gains[0])

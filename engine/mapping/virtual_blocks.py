@@ -1,0 +1,105 @@
+"""Virtual blocks: one for each distinct block of data, with its place, checksum, fingerprint and count.
+
+The three are in separate pages, since counts change often, places only under garbage collection, and
+fingerprints never. `engine.encoding.blocks` defines the two words of a place. Only the count says
+whether an address is in use: the other pages keep stale rows until they are refilled.
+"""
+
+import numpy as np
+
+from engine.arrays import NO_WORDS, Mask, Words
+from engine.mapping.counts import Counts
+from engine.metadata.page_store import PageStore
+from engine.metadata.pages import PAGE_CELLS, PageKind
+from engine.storage.descriptors import Descriptors
+from engine.storage.stream import ID_BYTES
+
+PLACES = PageKind.PLACES.first_cell
+_FINGERPRINTS = PageKind.FINGERPRINTS.first_cell
+_PAIR, _QUAD = np.arange(2), np.arange(4)
+SEGMENT_SHIFT = 34
+
+
+def live_shares(places: Words, seals: Words) -> Words:
+    """Each block's part of the bytes that its group takes in a segment."""
+    return -(-(seals & 0xFFFF) // ((places >> 3 & 7) + 1)) + ID_BYTES
+
+
+class VirtualBlocks:
+    def __init__(self, store: PageStore, descriptors: Descriptors) -> None:
+        self._store = store
+        self._descriptors = descriptors
+        self.counts = Counts(store, PageKind.BLOCK_COUNTS, PageKind.BLOCK_SUMMARIES, self._is_usable)
+        # Matches of the batch being flushed. They may have no reference yet, and must not be freed.
+        self.pinned = NO_WORDS
+        # Found unreadable, and still having a fingerprint in the pages.
+        self.damaged: set[int] = set()
+
+    @staticmethod
+    def _pages_beside(count_page: int) -> list[int]:
+        return [
+            *range(
+                PageKind.PLACES.first_page + 2 * count_page, PageKind.PLACES.first_page + 2 * count_page + 2
+            ),
+            *(PageKind.FINGERPRINTS.first_page + 4 * count_page + part for part in range(4)),
+        ]
+
+    def _is_usable(self, count_page: int) -> bool:
+        return all(map(self._store.is_readable, self._pages_beside(count_page)))
+
+    def places(self, addresses: Words) -> tuple[Words, Words]:
+        """The place and the seal of each. Both are 0 where the page is unreadable."""
+        pairs = self._store.get((PLACES + 2 * addresses[:, None] + _PAIR).ravel(), missing=0)
+        return pairs[0::2], pairs[1::2]
+
+    def set_places(self, addresses: Words, places: Words, seals: Words) -> None:
+        cells = PLACES + 2 * addresses[:, None] + _PAIR
+        self._store.set(cells.ravel(), np.column_stack((places, seals)).ravel())
+
+    def set_fingerprints(self, addresses: Words, fingerprints: Words) -> None:
+        self._store.set((_FINGERPRINTS + 4 * addresses[:, None] + _QUAD).ravel(), fingerprints.ravel())
+
+    def hold(self, addresses: Words, fingerprints: Words) -> Mask:
+        """Whether each address is in use, believed readable, and has exactly this fingerprint."""
+        order = addresses.argsort()
+        order = order[(addresses[order] >= 0) & (addresses[order] < self.counts.high)]
+        stored = self._store.get((_FINGERPRINTS + 4 * addresses[order, None] + _QUAD).ravel(), missing=0)
+        order = order[(stored.reshape(-1, 4) == fingerprints[order]).all(axis=1)]
+        order = order[self.counts.get(addresses[order], missing=0) > 0]
+        order = order[self.places(addresses[order])[1] != 0]
+        held = np.zeros(len(addresses), np.bool_)
+        held[order] = True
+        return held & ~np.isin(addresses, list(self.damaged)) if self.damaged else held
+
+    def census(self) -> tuple[int, int]:
+        """How many blocks are in use, and how many pages of counts there are."""
+        return self.counts.allocated, len(self.counts.summaries.values)
+
+    def live_fingerprints(self, count_page: int) -> tuple[Words, Words]:
+        """The addresses in use in one page of counts, and the first word of each one's fingerprint."""
+        addresses = np.arange(count_page * PAGE_CELLS, (count_page + 1) * PAGE_CELLS)
+        addresses = addresses[self.counts.get(addresses, missing=0) > 0]
+        prefixes = self._store.get(_FINGERPRINTS + 4 * addresses, missing=0)
+        return addresses[prefixes != 0], prefixes[prefixes != 0]
+
+    def forget_damaged(self, most: int) -> None:
+        """Erases the fingerprints of damaged blocks, so that nothing is ever deduplicated against them."""
+        addresses = np.array(sorted(self.damaged)[:most], np.int64)
+        self.damaged.difference_update(addresses.tolist())
+        addresses = addresses[self._store.get(_FINGERPRINTS + 4 * addresses, missing=0) != 0]
+        self._store.set(_FINGERPRINTS + 4 * addresses, 0)
+
+    def vacate(self, places: Words, seals: Words) -> None:
+        """Takes blocks off the live bytes of their segments. Those whose place is unknown leak."""
+        places, seals = places[seals != 0], seals[seals != 0]
+        self._descriptors.add_live_many(places >> SEGMENT_SHIFT, -live_shares(places, seals))
+
+    def free(self, addresses: Words) -> Words:
+        """Returns the pages of counts that this left empty."""
+        self.vacate(*self.places(addresses))
+        self.damaged.difference_update(addresses.tolist() if self.damaged else ())
+        emptied = self.counts.free(addresses)
+        for count_page in emptied.tolist():
+            for page in self._pages_beside(count_page):
+                self._store.delete(page)
+        return emptied

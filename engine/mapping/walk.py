@@ -1,0 +1,65 @@
+"""Searches through map trees. Each starts afresh from the root, so callers may await between calls."""
+
+import numpy as np
+
+from engine.arrays import Words
+from engine.mapping.entries import LEVEL_BITS, Map
+from engine.mapping.tree import Tree
+from engine.metadata.pages import PAGE_CELLS
+
+# An entry, and the level of the page that it points at.
+_Node = tuple[int, int]
+
+
+def next_difference(trees: Tree, old: Map, new: Map, start: int) -> tuple[Words, Words] | None:
+    """The differing blocks from `start` on in the first leaf that has any, and their entries in `new`.
+
+    Shared subtrees are skipped, so the cost follows the difference.
+    """
+
+    def below(node: _Node, level: int) -> Words:
+        if node[1] == level:
+            return trees.children(node[0])
+        # A tree that is shorter than the other hangs from the first entry.
+        entries = np.zeros(PAGE_CELLS, np.int64)
+        entries[0] = node[0]
+        return entries
+
+    def search(left: _Node, right: _Node, level: int, first: int) -> tuple[Words, Words] | None:
+        lefts, rights = below(left, level), below(right, level)
+        shift = LEVEL_BITS * level
+        skipped = max(0, start - first >> shift)
+        indexes = skipped + (lefts[skipped:] != rights[skipped:]).nonzero()[0]
+        if level == 0:
+            return (first + indexes, rights[indexes]) if len(indexes) else None
+        for index in indexes.tolist():
+            nodes = [
+                (int(side[index]), min(node[1], level - 1)) for side, node in ((lefts, left), (rights, right))
+            ]
+            if found := search(nodes[0], nodes[1], level - 1, first + (index << shift)):
+                return found
+        return None
+
+    return search((old.root, old.height), (new.root, new.height), max(old.height, new.height), 0)
+
+
+def next_data(trees: Tree, tree: Map, start: int) -> int | None:
+    found = next_difference(trees, Map(), tree, start)
+    return int(found[0][0]) if found else None
+
+
+def next_hole(trees: Tree, tree: Map, start: int) -> int:
+    def search(entry: int, level: int, first: int) -> int | None:
+        shift = LEVEL_BITS * level
+        skipped = max(0, start - first >> shift)
+        entries = trees.children(entry)[skipped:]
+        for index in (trees.weights(entries, level) < 1 << shift).nonzero()[0].tolist():
+            block = first + (skipped + index << shift)
+            if not entries[index]:
+                return max(start, block)
+            if (found := search(int(entries[index]), level - 1, block)) is not None:
+                return found
+        return None
+
+    found = search(tree.root, tree.height, 0)
+    return max(start, tree.span_blocks) if found is None else found

@@ -1,0 +1,57 @@
+"""The boot area ends the chain: it finds the journal's tail, the table's regions and the metadata segments.
+
+It has two sides, written in turn. A side is written only after the journal has all that it says, so the
+older side and the journal together always give the same state as the newer.
+"""
+
+import struct
+
+from engine.encoding.checksum import checksum
+from engine.errors import Corruption
+from engine.metadata.checkpoint import Checkpoint, decode_checkpoint
+from engine.storage.device import SECTOR_BYTES
+from engine.storage.geometry import Geometry
+from engine.storage.mirror import Mirror
+
+_MAGIC = b"lsfsboot"
+# checksum of the rest, magic, pool id, checkpoint number, payload length
+_HEADER = struct.Struct("<Q8s16sQQ")
+
+
+class BootArea:
+    def __init__(self, mirror: Mirror, geometry: Geometry, pool_id: bytes) -> None:
+        self._mirror = mirror
+        self._geometry = geometry
+        self._pool_id = pool_id
+        self._side = 1
+        self._image = b""
+
+    def write(self, checkpoint: Checkpoint) -> int:
+        """Writes the older side, without a flush. Returns the bytes written."""
+        payload = checkpoint.encode()
+        image = _HEADER.pack(0, _MAGIC, self._pool_id, checkpoint.roots.checkpoint, len(payload)) + payload
+        image = checksum(image[8:]).to_bytes(8, "little") + image[8:]
+        image += bytes(-len(image) % SECTOR_BYTES)
+        written = self._mirror.write(self._geometry.boot_side(1 - self._side), image)
+        self._side, self._image = 1 - self._side, image
+        return written
+
+    def read(self) -> Checkpoint:
+        """The newest whole side. Copies that lack it are mended."""
+        claims = set()
+        for side in (0, 1):
+            area = self._geometry.boot_side(side)
+            for sector in self._mirror.copies(area.part(0, SECTOR_BYTES)):
+                _, magic, pool_id, number, length = _HEADER.unpack_from(sector.ljust(_HEADER.size))
+                if (magic, pool_id) == (_MAGIC, self._pool_id) and _HEADER.size + length <= area.length:
+                    claims.add((number, side, _HEADER.size + length))
+        for number, side, length in sorted(claims, reverse=True):
+            for image in self._mirror.copies(self._geometry.boot_side(side).part(0, length)):
+                if len(image) == length and _HEADER.unpack_from(image)[::3] == (checksum(image[8:]), number):
+                    self._side, self._image = side, image + bytes(-length % SECTOR_BYTES)
+                    self.heal(blame=False)
+                    return decode_checkpoint(image[_HEADER.size :])
+        raise Corruption("every copy of the boot area is damaged")
+
+    def heal(self, blame: bool) -> None:
+        self._mirror.heal(self._geometry.boot_side(self._side), self._image, blame)

@@ -1,0 +1,72 @@
+"""The stored form of a checkpoint: a record of the journal, or the content of a boot side."""
+
+from dataclasses import dataclass, fields
+
+from engine.arrays import Words, words
+from engine.encoding.tables import decode_table, encode_table
+from engine.errors import Corruption
+
+_MOST_ROWS = 1 << 21
+
+
+@dataclass(slots=True)
+class Roots:
+    """The pool's few scalars. Every checkpoint holds them all, in this order."""
+
+    checkpoint: int = 0
+    # Deltas and page moves are numbered from one counter.
+    sequence: int = 0
+    # Deltas up to here are in stored pages.
+    delta_floor: int = 0
+    # Moves up to `table_floor` are in the stored table. So are those up to `table_frozen` whose
+    # region is below the bookmark.
+    table_floor: int = 0
+    table_frozen: int = 0
+    table_bookmark: int = 0
+    journal_position: int = 0
+    journal_chain: int = 0
+    # The last client operation that the pages reflect, and where the later ones begin in the write log.
+    cut: int = 0
+    write_log_position: int = 0
+    write_log_chain: int = 0
+    segment_high: int = 0
+    index_generation: int = 1
+    index_stored_generation: int = 0
+    index_serial: int = 0
+    inode_high: int = 0
+    inode_free: int = 0
+    lun_count: int = 0
+    snapshot_count: int = 0
+    provisioned_blocks: int = 0
+    # Bytes by which the LUNs' sizes fall short of their whole blocks.
+    provisioned_slack: int = 0
+    mapped_blocks: int = 0
+    snapshot_mapped_blocks: int = 0
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    roots: Roots
+    # sequence << 1 | is_addition, page, cell, value
+    deltas: Words
+    # sequence << 1 | drops_deltas, page, the two words of its location
+    moves: Words
+    # segment, shape, usage; for metadata segments only
+    descriptors: Words
+    # region, segment, place << 1 | side, checksum
+    regions: Words
+
+    def encode(self) -> bytes:
+        roots = words(*(getattr(self.roots, field.name) for field in fields(Roots))).reshape(-1, 1)
+        tables = (roots, self.deltas, self.moves, self.descriptors, self.regions)
+        return b"".join(map(encode_table, tables))
+
+
+def decode_checkpoint(data: bytes) -> Checkpoint:
+    tables, offset = [], 0
+    for columns in (1, 4, 4, 3, 4):
+        table, offset = decode_table(data, columns, offset, _MOST_ROWS)
+        tables.append(table)
+    if len(tables[0]) != len(fields(Roots)) or tables[0].min() < 0:
+        raise Corruption("a checkpoint is malformed")
+    return Checkpoint(Roots(*tables[0].ravel().tolist()), *tables[1:])

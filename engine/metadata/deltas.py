@@ -1,0 +1,73 @@
+"""Changes to cells that no stored page has yet, bucketed by page, in an active set and a frozen one."""
+
+import numpy as np
+
+from engine.arrays import Words, run_starts, spans
+from engine.counters import Counters
+from engine.encoding import bloom
+from engine.encoding.cells import apply_deltas
+
+_DELTA_BYTES = 16
+_BUCKET_BYTES = 200
+
+
+class _DeltaSet:
+    def __init__(self) -> None:
+        self.buckets: dict[int, bytearray] = {}
+        self.filter = np.zeros(1 << 15, np.uint8)
+
+
+class Deltas:
+    def __init__(self, counters: Counters) -> None:
+        self._counters = counters
+        self._active = _DeltaSet()
+        self._frozen = _DeltaSet()
+        self._count = 0
+
+    @property
+    def page_count(self) -> int:
+        return len(self._active.buckets) + len(self._frozen.buckets)
+
+    @property
+    def memory_bytes(self) -> int:
+        return self._count * _DELTA_BYTES + self.page_count * _BUCKET_BYTES
+
+    def record(self, rows: Words) -> None:
+        """Adds rows as a checkpoint holds them. Those of one page are together, and in order."""
+        packed = np.empty((len(rows), 2), np.int64)
+        packed[:, 0], packed[:, 1] = rows[:, 0] << 9 | rows[:, 2], rows[:, 3]
+        data, buckets = memoryview(packed.tobytes()), self._active.buckets
+        first = run_starts(rows[:, 1])
+        pages = rows[first, 1]
+        bloom.add(self._active.filter, pages)
+        for page, (start, stop) in zip(pages.tolist(), spans(first), strict=True):
+            piece = data[start * _DELTA_BYTES : stop * _DELTA_BYTES]
+            if page in buckets:
+                buckets[page] += piece
+            else:
+                buckets[page] = bytearray(piece)
+        self._count += len(rows)
+
+    def apply(self, page: int, cells: Words, included: int) -> None:
+        """Brings a stored image up to date. Additions are not idempotent, so `included` must be exact."""
+        for deltas in (self._frozen, self._active):
+            if not bloom.contains(deltas.filter, page):
+                self._counters.delta_filter_skips += 1
+            elif bucket := deltas.buckets.get(page):
+                apply_deltas(cells, bucket, included)
+
+    def drop(self, page: int) -> int:
+        """Forgets a page's deltas, and returns how many it had."""
+        dropped = len(self._frozen.buckets.pop(page, b"")) + len(self._active.buckets.pop(page, b""))
+        self._count -= dropped // _DELTA_BYTES
+        return dropped // _DELTA_BYTES
+
+    def freeze(self) -> None:
+        assert not self._frozen.buckets
+        self._frozen, self._active = self._active, _DeltaSet()
+
+    def frozen_pages(self) -> list[int]:
+        return sorted(self._frozen.buckets)
+
+    def is_frozen(self, page: int) -> bool:
+        return page in self._frozen.buckets

@@ -1,0 +1,75 @@
+"""Kinds of page, their ids, and their stored form.
+
+A page is 512 cells. Its id is kind << 40 | number, and a cell's address is page id << 9 | cell.
+A page that was never written reads as zeros.
+"""
+
+import enum
+import struct
+
+from engine.arrays import Words
+from engine.encoding import tuples
+from engine.errors import Corruption
+
+PAGE_CELLS = 512
+
+# page id, and the last sequence whose deltas the image includes
+_HEADER = struct.Struct("<qq")
+
+
+class PageKind(enum.IntEnum):
+    TREE = 1
+    TREE_COUNTS = 2
+    TREE_SUMMARIES = 3
+    TREE_WEIGHTS = 4
+    INODES = 5
+    NAMES = 6
+    BUCKETS = 7
+    PLACES = 8
+    FINGERPRINTS = 9
+    BLOCK_COUNTS = 10
+    BLOCK_SUMMARIES = 11
+    DESCRIPTORS = 12
+    INDEX_OVERLAY = 13
+    INDEX_LEVELS = 14
+    INDEX_CHUNKS = 15
+    INDEX = 16  # opaque bytes instead of cells
+
+    @property
+    def first_page(self) -> int:
+        return self << 40
+
+    @property
+    def first_cell(self) -> int:
+        return self << 49
+
+
+_COLUMNS: dict[int, int] = {
+    PageKind.INODES: 16,
+    PageKind.PLACES: 2,
+    PageKind.FINGERPRINTS: 4,
+    PageKind.DESCRIPTORS: 2,
+    PageKind.INDEX_LEVELS: 2,
+    PageKind.INDEX_CHUNKS: 2,
+}
+# Hashes have no clusters, so searching their columns for bases only costs time.
+_SEARCHED: dict[int, int] = {PageKind.PLACES: 0b01, PageKind.FINGERPRINTS: 0}
+
+
+def encode_page(page: int, cells: Words, included: int) -> bytes:
+    table = cells.reshape(-1, _COLUMNS.get(page >> 40, 1))
+    return _HEADER.pack(page, included) + tuples.encode(table, _SEARCHED.get(page >> 40, 0xFFFF))
+
+
+def decode_page(page: int, data: bytes) -> tuple[Words, int]:
+    """The cells, and the last sequence that they include."""
+    table, _ = tuples.decode(data, _COLUMNS.get(page >> 40, 1), _HEADER.size)
+    stored_page, included = _HEADER.unpack_from(data)
+    if stored_page != page or table.size != PAGE_CELLS:
+        raise Corruption(f"{describe(page)} is malformed")
+    return table.ravel(), included
+
+
+def describe(page: int) -> str:
+    kinds = {kind.value: kind.name.lower().replace("_", " ") for kind in PageKind}
+    return f"{kinds.get(page >> 40, 'unknown')} page {page & (1 << 40) - 1}"

@@ -1,0 +1,64 @@
+"""A short array of cells that is also kept whole in memory, for scans."""
+
+import numpy as np
+
+from engine.arrays import Words, words
+from engine.errors import Corruption
+from engine.metadata.page_store import PageStore
+from engine.metadata.pages import PAGE_CELLS, PageKind
+
+_MOST_CELLS = 1 << 30
+
+
+class Resident:
+    """Page 0 holds the length, and the values start in page 1. Changes are written through."""
+
+    def __init__(self, store: PageStore, kind: PageKind) -> None:
+        self._store = store
+        self._length_cell = kind.first_cell
+        self._first_cell = kind.first_cell + PAGE_CELLS
+        self.damage: str | None = None
+        length = 0
+        try:
+            length = store.cell(self._length_cell)
+            if not 0 <= length <= _MOST_CELLS:
+                length = 0
+                raise Corruption(f"the {kind.name.lower()} pages have an impossible length")
+        except Corruption as error:
+            self.damage = str(error)
+        self._backing = np.zeros(length + PAGE_CELLS, np.int64)
+        self.values = self._backing[:length]
+        for start in range(0, length, PAGE_CELLS):
+            try:
+                cells = store.page(self._first_cell + start >> 9)
+                if cells.any():
+                    self._backing[start : start + PAGE_CELLS] = cells
+            except Corruption as error:
+                self.damage = str(error)
+
+    def extend_to(self, length: int) -> None:
+        if length > len(self.values):
+            if length > len(self._backing):
+                self._backing = np.pad(self._backing, (0, length // 4 + length - len(self._backing)))
+            self.values = self._backing[:length]
+            self._store.set(words(self._length_cell), length)
+
+    def set(self, indexes: Words, values: Words | int) -> None:
+        if not len(indexes):
+            return
+        self.extend_to(int(indexes.max()) + 1)
+        changed = indexes[self.values[indexes] != values]
+        if len(changed):
+            self.values[indexes] = values
+            self._store.set(self._first_cell + changed, self.values[changed])
+
+    def rewrite(self) -> None:
+        """Stores every page afresh, which replaces unreadable ones."""
+        length = len(self.values)
+        cells = np.concatenate(
+            (np.zeros(PAGE_CELLS, np.int64), np.pad(self.values, (0, -length % PAGE_CELLS)))
+        )
+        cells[0] = length
+        for number, page in enumerate(cells.reshape(-1, PAGE_CELLS)):
+            self._store.replace((self._length_cell >> 9) + number, page)
+        self.damage = None

@@ -1,0 +1,29 @@
+"""Lets background work give way to clients."""
+
+import trio
+
+from engine.counters import Counters
+
+# While clients are active, background work that nobody waits for gets about this share of the thread.
+_SHARE = 0.25
+_LONGEST_PAUSE_SECONDS = 0.05
+
+
+class Pace:
+    def __init__(self, counters: Counters) -> None:
+        self._counters = counters
+        self._requests = 0
+        self._resumed = 0.0
+        # Set while space is short: pausing would then only hold the writers up.
+        self.hurried = False
+
+    async def give_way(self) -> None:
+        """Call it between slices of work. It pauses in proportion to the last one if a client was served."""
+        requests = self._counters.client_reads + self._counters.client_writes
+        busy, self._requests = requests != self._requests, requests
+        if busy and not self.hurried:
+            worked = trio.current_time() - self._resumed
+            await trio.sleep(min(_LONGEST_PAUSE_SECONDS, worked * (1 - _SHARE) / _SHARE))
+        else:
+            await trio.lowlevel.checkpoint()
+        self._resumed = trio.current_time()

@@ -1,0 +1,51 @@
+"""What the engine takes from its process: threads, the time of day and randomness.
+
+The simulator replaces all three, which makes a run repeatable from its seed.
+"""
+
+import os
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+import trio
+
+T = TypeVar("T")
+
+_BRIEF_SECONDS = 0.001
+
+
+class Runtime:
+    def __init__(self) -> None:
+        self.cores = min(8, len(os.sched_getaffinity(0)))
+        self._brief_seconds = 1.0
+
+    async def offload(self, work: Callable[[], T]) -> T:
+        """Runs `work` on a worker thread. Once started, it finishes even if the caller is cancelled."""
+        return await trio.to_thread.run_sync(work)
+
+    async def offload_brief(self, work: Callable[[], None]) -> None:
+        """Like `offload`, but while such work has been quick it runs right here.
+
+        On flash a commit takes about as long as the trip to a thread and back, which would halve the rate
+        of synchronous writes. One slow commit sends the next ones to a thread again.
+        """
+
+        def timed() -> None:
+            start = time.perf_counter()
+            work()
+            self._brief_seconds = max(time.perf_counter() - start, self._brief_seconds / 2)
+
+        if self._brief_seconds < _BRIEF_SECONDS:
+            timed()
+        else:
+            await self.offload(timed)
+
+    def now_ns(self) -> int:
+        return time.time_ns()
+
+    def random_bytes(self, count: int) -> bytes:
+        return os.urandom(count)
+
+    def random_bits(self, bits: int) -> int:
+        return int.from_bytes(self.random_bytes(8), "little") >> (64 - bits)

@@ -1,0 +1,37 @@
+"""How one mount divides its memory, and how large its units of work are. None of it is stored."""
+
+from dataclasses import dataclass
+
+from engine.arrays import BLOCK_BYTES
+
+MIB = 1 << 20
+DEFAULT_MEMORY_BYTES = 512 * MIB
+
+# Measured costs of a Python hash table entry with its keys and values.
+_TRANSLATION_ENTRY_BYTES = 320
+_PAGE_FRAME_BYTES = BLOCK_BYTES + 160
+
+
+@dataclass(frozen=True)
+class Settings:
+    batch_blocks: int
+    cached_pages: int
+    translation_entries: int
+    delta_bytes: int
+    index_tuples: int
+    filter_bytes: int
+    unwritten_bytes: int
+    # Work on fewer blocks than this costs less than handing it to a thread.
+    offload_blocks: int = 48
+
+    @classmethod
+    def for_memory(cls, memory_bytes: int) -> "Settings":
+        return cls(
+            batch_blocks=min(4096, memory_bytes // 16 // BLOCK_BYTES),
+            cached_pages=memory_bytes // 4 // _PAGE_FRAME_BYTES,
+            translation_entries=memory_bytes // 16 // _TRANSLATION_ENTRY_BYTES,
+            delta_bytes=min(32 * MIB, memory_bytes // 8),
+            index_tuples=min(1 << 18, memory_bytes // 512),
+            filter_bytes=memory_bytes // 4,
+            unwritten_bytes=min(32 * MIB, memory_bytes // 16),
+        )

@@ -1,0 +1,1 @@
+"""Bytes on members: devices, labels, mirrored areas, log rings, and segments with their parity."""

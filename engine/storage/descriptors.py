@@ -1,0 +1,178 @@
+"""What each segment slot holds, how much of it is live, and which slots are free.
+
+A descriptor is two words:
+    shape = kind << 60 | member mask << 44 | body sectors << 32 | stamp
+    usage = birth << 32 | live bytes
+
+An emptied segment passes through limbo: its slot is free only once the checkpoint that emptied it is durable.
+"""
+
+import contextlib
+import enum
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from engine.arrays import Words, consecutive, totals
+from engine.errors import Corruption
+
+
+class Kind(enum.IntEnum):
+    FREE = 0
+    DATA = 1
+    TREE_PAGES = 2
+    BLOCK_PAGES = 3
+    TABLE = 4
+
+
+# States of a slot, in memory only. A hosted slot is free, and may still take space on the host.
+_PUNCHED, _HOSTED, _BUSY = 0, 1, 2
+
+
+def shape_word(kind: Kind, mask: int = 0, body_sectors: int = 0, stamp: int = 0) -> int:
+    return kind << 60 | mask << 44 | body_sectors << 32 | stamp
+
+
+class Descriptors:
+    def __init__(self, slot_count: int, spare_slots: int) -> None:
+        self.shape = np.zeros(slot_count, np.int64)
+        self.live = np.zeros(slot_count, np.int32)
+        self.birth = np.zeros(slot_count, np.int32)
+        self._state = bytearray(slot_count)
+        self._spare_slots = spare_slots
+        self._holds: Counter[int] = Counter()
+        self._clock = 0
+        self.free_count = slot_count
+        # No slot from here on has been used. Scans stop here, so they cost what the pool holds, not its size.
+        self.high = 0
+        self.changed: set[int] = set()
+        self.live_bytes = dict.fromkeys(Kind, 0)
+        self.segment_count = dict.fromkeys(Kind, 0)
+
+    def __len__(self) -> int:
+        return len(self._state)
+
+    def kind(self, segment: int) -> Kind:
+        return Kind(self.shape.item(segment) >> 60)
+
+    def of_kind(self, *kinds: Kind) -> Words:
+        return np.isin(self.shape[: self.high] >> 60, kinds).nonzero()[0]
+
+    def ages(self, segments: Words) -> Words:
+        """In segments opened since."""
+        return (self._clock - self.birth[segments].astype(np.int64)) & 0x7FFFFFFF
+
+    def rows(self, segments: Words) -> Words:
+        """Each segment's number and descriptor."""
+        usage = self.birth[segments].astype(np.int64) << 32 | np.maximum(self.live[segments], 0)
+        return np.column_stack((segments, self.shape[segments], usage))
+
+    def load(self, rows: Words) -> None:
+        """Takes in stored descriptors, as `rows` gives them, for slots that are free so far."""
+        segments, shapes, usage = rows[rows[:, 1] != 0].T
+        if not len(segments):
+            return
+        kinds = shapes >> 60
+        if segments.min() < 0 or segments.max() >= len(self) or kinds.min() < 1 or kinds.max() > Kind.TABLE:
+            raise Corruption("a segment descriptor is impossible")
+        if self.shape[segments].any():
+            raise Corruption("a segment has two descriptors")
+        self.shape[segments], self.birth[segments] = shapes, usage >> 32
+        self.live[segments] = usage & 0x7FFFFFFF
+        np.frombuffer(self._state, np.uint8)[segments] = _BUSY
+        self.changed.update(segments[(self.live[segments] == 0) & (kinds != Kind.TABLE)].tolist())
+        self.free_count -= len(segments)
+        self.high = max(self.high, int(segments.max()) + 1)
+        self._clock = max(self._clock, int(self.birth[segments].max()))
+        for kind in Kind:
+            self.live_bytes[kind] += int(self.live[segments[kinds == kind]].sum())
+            self.segment_count[kind] += int((kinds == kind).sum())
+
+    def next_free(self, spare: bool = False) -> int | None:
+        """The slot to use next: one that the host has already allocated if any, and a spare one last."""
+        spares = (_PUNCHED, 0, self._spare_slots)
+        others = [(state, self._spare_slots, len(self)) for state in (_HOSTED, _PUNCHED)]
+        for search in [spares, others[0]] if spare else [*others, spares]:
+            if (segment := self._state.find(*search)) >= 0:
+                return segment
+        return None
+
+    def take(self, segment: int, kind: Kind) -> bool:
+        """Starts a segment in a free slot. Returns whether the host may hold older bytes of the slot."""
+        hosted = self._state[segment] == _HOSTED
+        self._state[segment] = _BUSY
+        self._clock = self._clock + 1 & 0x7FFFFFFF
+        self.shape[segment], self.birth[segment] = shape_word(kind), self._clock
+        self.free_count -= 1
+        self.segment_count[kind] += 1
+        self.high = max(self.high, segment + 1)
+        self.changed.add(segment)
+        return hosted
+
+    def add_live(self, segment: int, amount: int) -> None:
+        if 0 <= segment < self.high and self.shape[segment]:
+            self.live[segment] += amount
+            self.live_bytes[self.kind(segment)] += amount
+            self.changed.add(segment)
+
+    def add_live_many(self, segments: Words, amounts: Words) -> None:
+        for segment, amount in zip(*(column.tolist() for column in totals(segments, amounts)), strict=True):
+            self.add_live(segment, amount)
+
+    @contextlib.contextmanager
+    def holding(self, segment: int) -> Iterator[None]:
+        """Keeps a segment's slot from being freed, across awaits."""
+        self._holds[segment] += 1
+        try:
+            yield
+        finally:
+            self._holds -= Counter([segment])
+            if self.shape[segment] and not self.live[segment]:
+                self.changed.add(segment)
+
+    def has_empty_segments(self) -> bool:
+        """Whether the next checkpoint would free any."""
+        return any(not self.live[segment] and self.kind(segment) != Kind.TABLE for segment in self.changed)
+
+    def retire_empty(self, *kinds: Kind) -> list[int]:
+        """Moves the changed segments that hold nothing live into limbo. They must all be sealed."""
+        empty = [
+            segment
+            for segment in sorted(self.changed)
+            if self.live[segment] == 0 and self.kind(segment) in kinds and segment not in self._holds
+        ]
+        for segment in empty:
+            self.segment_count[self.kind(segment)] -= 1
+            self.shape[segment] = 0
+        return empty
+
+    def free(self, segments: list[int], hosted: bool) -> None:
+        for segment in segments:
+            self._state[segment] = _HOSTED if hosted and segment >= self._spare_slots else _PUNCHED
+        self.free_count += len(segments)
+
+    def hosted_count(self) -> int:
+        return self._state.count(_HOSTED, 0, self.high)
+
+    def suspect_leftovers(self, beyond_high: int) -> None:
+        """After a crash, free slots may hold segments that no checkpoint named."""
+        self.high = min(len(self), self.high + beyond_high)
+        states = np.frombuffer(self._state, np.uint8)[self._spare_slots : self.high]
+        states[states == _PUNCHED] = _HOSTED
+
+    def take_hosted(self, most: int) -> list[tuple[int, int]]:
+        """Takes runs of free slots out of use, to be punched and then given to `free`."""
+        hosted = (np.frombuffer(self._state, np.uint8)[: self.high] == _HOSTED).nonzero()[0]
+        hosted = hosted[max(0, len(hosted) - most) :]
+        np.frombuffer(self._state, np.uint8)[hosted] = _BUSY
+        self.free_count -= len(hosted)
+        return consecutive(hosted)
+
+    def grow(self, slot_count: int) -> None:
+        added = slot_count - len(self)
+        self.shape = np.pad(self.shape, (0, added))
+        self.live = np.pad(self.live, (0, added))
+        self.birth = np.pad(self.birth, (0, added))
+        self._state = self._state + bytes(added)
+        self.free_count += added

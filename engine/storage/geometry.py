@@ -1,0 +1,96 @@
+"""Where things lie on a member. Every member has the same layout:
+
+    label | boot sides, journal, write log | the same again, for a second copy | slots ... | label
+
+Segment n takes slot n of each member in its stripe.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from engine.settings import MIB
+from engine.storage.device import SECTOR_BYTES
+
+LABEL_BYTES = 2 * SECTOR_BYTES
+MIN_POOL_BYTES = 256 * MIB
+MIN_MEMBER_BYTES = 64 * MIB
+MAX_MEMBERS = 16
+MAX_SEGMENTS = 1 << 29
+MAX_SLOT_BYTES = 2 * MIB
+
+
+@dataclass(frozen=True)
+class Area:
+    """A mirrored range: its offset on a member, and that of the second copy which a lone member keeps."""
+
+    first: int
+    second: int
+    length: int
+
+    def part(self, offset: int, length: int) -> "Area":
+        return Area(self.first + offset, self.second + offset, length)
+
+
+@dataclass(frozen=True)
+class Geometry:
+    slot_bytes: int
+    boot_bytes: int
+    journal_bytes: int
+    write_log_bytes: int
+    region_entries: int
+    # The first slots stay allocated on the host, so that a pool can finish its work when the host is full.
+    spare_slots: int
+
+    @classmethod
+    def for_pool(cls, member_bytes: int, data_members: int) -> "Geometry":
+        # A segment is built in memory, and a small pool needs enough segments to collect among.
+        limit = min(MAX_SLOT_BYTES, 8 * MIB // data_members, max(MIB // 4, member_bytes // 512))
+        slot_bytes = 1 << limit.bit_length() - 1
+        boot_bytes = min(256, 1 + (member_bytes * data_members >> 40)) * MIB
+        return cls(slot_bytes, boot_bytes, 8 * MIB, 8 * MIB, 1024, min(12, 12 * MIB // slot_bytes))
+
+    def is_sane(self) -> bool:
+        sizes = (self.slot_bytes, self.boot_bytes, self.journal_bytes, self.write_log_bytes)
+        return (
+            all(size % SECTOR_BYTES == 0 and 4 * SECTOR_BYTES <= size <= 256 * MIB for size in sizes)
+            and 16 * SECTOR_BYTES <= self.slot_bytes <= MAX_SLOT_BYTES
+            and self.region_entries in (256, 512, 1024)
+            and self.spare_slots <= 64
+        )
+
+    @cached_property
+    def _copy_bytes(self) -> int:
+        return 2 * self.boot_bytes + self.journal_bytes + self.write_log_bytes
+
+    def _fixed(self, offset: int, length: int) -> Area:
+        return Area(LABEL_BYTES, LABEL_BYTES + self._copy_bytes, 0).part(offset, length)
+
+    def boot_side(self, side: int) -> Area:
+        return self._fixed(side * self.boot_bytes, self.boot_bytes)
+
+    @property
+    def journal(self) -> Area:
+        return self._fixed(2 * self.boot_bytes, self.journal_bytes)
+
+    @property
+    def write_log(self) -> Area:
+        return self._fixed(2 * self.boot_bytes + self.journal_bytes, self.write_log_bytes)
+
+    @cached_property
+    def slots_offset(self) -> int:
+        return -(-(LABEL_BYTES + 2 * self._copy_bytes) // self.slot_bytes) * self.slot_bytes
+
+    def slot_offset(self, segment: int) -> int:
+        return self.slots_offset + segment * self.slot_bytes
+
+    def slot_area(self, segment: int) -> Area:
+        """A slot used as a mirrored area instead of as a stripe."""
+        offset, half = self.slot_offset(segment), self.slot_bytes // 2
+        return Area(offset, offset + half, half)
+
+    def slot_count(self, member_bytes: int) -> int:
+        return min(MAX_SEGMENTS, (back_label_offset(member_bytes) - self.slots_offset) // self.slot_bytes)
+
+
+def back_label_offset(member_bytes: int) -> int:
+    return member_bytes // SECTOR_BYTES * SECTOR_BYTES - LABEL_BYTES

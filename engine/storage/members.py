@@ -1,0 +1,300 @@
+"""The members of an open pool: I/O by position, and what happens when one fails.
+
+A member that fails a write or a flush is dropped for good. No flush succeeds until the other members'
+labels say so, so a member that comes back is never believed. The methods block, and any thread may
+call them.
+"""
+
+import contextlib
+import errno
+import logging
+import threading
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from engine.arrays import Bytes, Octets
+from engine.context import Context
+from engine.errors import NoSpace, Refused
+from engine.storage.device import UNLIMITED_BYTES, Device
+from engine.storage.geometry import LABEL_BYTES, back_label_offset
+from engine.storage.label import Label, MemberRecord, Role
+from engine.storage.roll_call import Attendance
+
+log = logging.getLogger("lsfs")
+
+HOST_FULL = "the file system that holds the pool is full"
+
+
+@dataclass(eq=False)
+class Member:
+    record: MemberRecord
+    device: Device | None
+    absence: str = ""
+    older_end: int = 0
+    unflushed: bool = True
+
+    @property
+    def leaving(self) -> bool:
+        return self.record.role in (Role.LEAVING, Role.FAILED_LEAVING)
+
+
+class Members:
+    def __init__(self, context: Context, label: Label, attendance: Sequence[Attendance]) -> None:
+        self._health = context.health
+        self._counters = context.counters
+        self.label = label
+        self.geometry = label.geometry
+        # Replaced, never changed in place, since other threads walk it.
+        self.by_position: dict[int, Member] = {}
+        self.successor: Member | None = None
+        self._opened: list[Device] = []
+        # One flush at a time: the kernel reports a write-back error to only one of two concurrent callers.
+        self._flushing = threading.RLock()
+        self._labels_outdated = False
+        for entry in attendance:
+            member = Member(entry.record, None, entry.absence)
+            if claim := entry.claim:
+                member.device, member.older_end = claim.device, claim.older_end
+                member.record.path = claim.device.path
+                self._counters.copies_healed += claim.damaged_labels
+                self._opened.append(claim.device)
+            if entry.record.role != Role.SUCCESSOR:
+                self.by_position[entry.record.position] = member
+            elif member.device:
+                self.successor = member
+        if len(self.absent()) > label.parity:
+            names = ", ".join(f"{member.record.path} ({member.absence})" for member in self.absent())
+            raise Refused(errno.EIO, f"too many members are lost for parity {label.parity}: {names}")
+
+    def absent(self) -> list[Member]:
+        return [member for member in self.by_position.values() if member.device is None]
+
+    def present(self) -> list[Member]:
+        return [member for _, member in sorted(self.by_position.items()) if member.device]
+
+    def written(self) -> list[Member]:
+        """Every member that takes writes."""
+        successor = self.successor
+        return self.present() + ([successor] if successor else [])
+
+    def stripe_mask(self) -> int:
+        """The positions that a new stripe spans. A lost member keeps its place until it is replaced."""
+        return sum(1 << position for position, member in self.by_position.items() if not member.leaving)
+
+    def holders(self, position: int) -> list[Member]:
+        """The members that take the writes for one position."""
+        return [member for member in self.written() if member.record.position == position]
+
+    def read(self, member: Member, offset: int, length: int) -> bytes:
+        """Empty or short if the member is lost or the read fails: callers verify what they get."""
+        device = member.device
+        try:
+            data = device.read(offset, length) if device else b""
+        except OSError:
+            return b""
+        self._counters.device_bytes_read += len(data)
+        return data
+
+    def read_direct(self, member: Member, offset: int, out: Octets) -> bool:
+        device = member.device
+        if device is None:
+            return False
+        try:
+            device.read_direct(offset, out)
+        except OSError:
+            return False
+        self._counters.device_bytes_read += len(out)
+        return True
+
+    def write(self, member: Member, offset: int, pieces: Sequence[Bytes], direct: bool = False) -> None:
+        self._health.require_writable()
+        device = member.device
+        remaining = sum(map(len, pieces))
+        try:
+            while device and remaining:
+                taken = device.write(offset, pieces, direct)
+                if taken <= 0:
+                    raise OSError(errno.EIO, "the device takes no more")
+                self._counters.device_bytes_written += taken
+                offset, remaining = offset + taken, remaining - taken
+                if remaining:
+                    pieces, direct = [b"".join(pieces)[taken:]], False
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise NoSpace(HOST_FULL) from error
+            self._drop(member, f"a write failed ({error.strerror})")
+        finally:
+            member.unflushed = True
+
+    def flush(self) -> None:
+        """Makes every finished write durable."""
+        with self._flushing:
+            self._flush_devices()
+            if self._labels_outdated:
+                self.write_labels()
+
+    def _flush_devices(self) -> None:
+        self._health.require_writable()
+        for member in self.written():
+            device = member.device
+            if device and member.unflushed:
+                member.unflushed = False
+                self._counters.device_flushes += 1
+                try:
+                    device.flush()
+                except OSError as error:
+                    self._drop(member, f"a flush failed ({error.strerror})")
+
+    def _drop(self, member: Member, cause: str) -> None:
+        with self._flushing:
+            if member is self.successor:
+                self.successor = None
+            elif member.device and len(self.absent()) >= self.label.parity:
+                self._health.stop(f"{cause} on {member.record.path}, and there is no parity to go on with")
+            self._health.require_writable()
+            log.error("dropping %s: %s", member.record.path, cause)
+            member.device, member.absence = None, "failed"
+            self._labels_outdated = True
+
+    def write_labels(self) -> None:
+        """Stores the label on every member, one end and then the other.
+
+        The first round reaches all members before the second raises the floor, so a crash between
+        two members makes neither look stale.
+        """
+        with self._flushing:
+            self._labels_outdated = True
+            while self._labels_outdated:
+                self._labels_outdated = False
+                try:
+                    self._write_label_round()
+                    self.label.generation_floor = self.label.generation
+                    self._write_label_round()
+                except NoSpace:
+                    self._health.stop(f"the labels cannot be written, because {HOST_FULL}")
+                    self._health.require_writable()
+
+    def _write_label_round(self) -> None:
+        for member in self.absent():
+            member.record.role = Role.FAILED_LEAVING if member.leaving else Role.FAILED
+        listed = {*self.by_position.values(), *self.written()}
+        self.label.members = sorted((member.record for member in listed), key=lambda r: (r.position, r.role))
+        self.label.generation += 1
+        for member in self.written():
+            if device := member.device:
+                offset = back_label_offset(device.size_bytes()) if member.older_end else 0
+                self.write(member, offset, [self.label.encode(member.record.identity)])
+                member.older_end ^= 1
+        self._flush_devices()
+
+    def change(self, change: Callable[[], None]) -> None:
+        """Flushes, applies a change of membership, and writes the labels. No other flush comes between."""
+        with self._flushing:
+            self._flush_devices()
+            change()
+            self.write_labels()
+
+    def enrol(self, device: Device, record: MemberRecord) -> Member:
+        """Readies a blank device, for `admit`."""
+        geometry = self.geometry
+        try:
+            device.allocate(0, geometry.slot_offset(geometry.spare_slots))
+            # Written once, so that a commit changes no host metadata, and old signatures are gone.
+            zeros = bytes(geometry.slot_bytes)
+            for offset in range(0, geometry.slots_offset, len(zeros)):
+                device.write(offset, [zeros])
+            device.write(back_label_offset(device.size_bytes()), [bytes(LABEL_BYTES)])
+            device.flush()
+        except OSError as error:
+            raise Refused(error.errno or errno.EIO, f"cannot use {device.path}: {error.strerror}") from error
+        return Member(record, device)
+
+    def admit(self, member: Member) -> None:
+        assert member.device is not None
+        # A crash must not leave the others listing a member that has no label yet.
+        member.older_end = 1
+        try:
+            member.device.write(0, [self.label.encode(member.record.identity)])
+            member.device.flush()
+        except OSError as error:
+            raise Refused(errno.EIO, f"cannot use {member.record.path}: {error.strerror}") from error
+        self._opened.append(member.device)
+        if member.record.role == Role.SUCCESSOR:
+            self.successor = member
+        else:
+            self.by_position = {**self.by_position, member.record.position: member}
+
+    def promote(self, successor: Member) -> None:
+        """Puts a filled successor in its predecessor's place, unless it has failed meanwhile."""
+        if successor is self.successor:
+            successor.record.role, successor.record.rebuilt_segments = Role.ACTIVE, 0
+            self.by_position, self.successor = (
+                {**self.by_position, successor.record.position: successor},
+                None,
+            )
+
+    def set_leaving(self, member: Member, leaving: bool) -> None:
+        member.record.role = Role.LEAVING if leaving else Role.ACTIVE
+
+    def strike(self, member: Member) -> None:
+        self.by_position = {at: other for at, other in self.by_position.items() if other is not member}
+
+    def dismiss(self, member: Member) -> None:
+        """Wipes the labels of a device that the pool's labels no longer list, and lets go of it."""
+        device, member.device = member.device, None
+        if device:
+            with contextlib.suppress(OSError):
+                for offset in (0, back_label_offset(device.size_bytes())):
+                    device.write(offset, [bytes(LABEL_BYTES)])
+                device.flush()
+            self._opened.remove(device)
+            device.close()
+
+    def grow(self, size_bytes: int, slot_count: int) -> None:
+        with self._flushing:
+            # Growing moves the back label, so the front one must be whole and is written last.
+            self.write_labels()
+            for member in self.present():
+                assert member.device is not None
+                try:
+                    member.device.grow(size_bytes)
+                except OSError as error:
+                    raise Refused(
+                        errno.EINVAL, f"cannot grow {member.record.path}: {error.strerror}"
+                    ) from error
+                member.older_end, member.unflushed = 1, True
+            self.change(partial(setattr, self.label, "slot_count", slot_count))
+
+    def allocate(self, offset: int, length: int) -> bool:
+        try:
+            for member in self.written():
+                if device := member.device:
+                    device.allocate(offset, length)
+        except OSError:
+            return False
+        return True
+
+    def punch(self, offset: int, length: int) -> None:
+        self._health.require_writable()
+        for member in self.written():
+            # Failing to give space back harms nothing.
+            with contextlib.suppress(OSError):
+                if device := member.device:
+                    device.punch(offset, length)
+
+    def host_free_slots(self) -> int:
+        """How many more slots of each member the hosts have room for."""
+        spaces = []
+        for member in self.written():
+            with contextlib.suppress(OSError):
+                if device := member.device:
+                    spaces.append(device.host_space())
+        sharing = Counter(host for host, _ in spaces)
+        free_bytes = min((free // sharing[host] for host, free in spaces), default=UNLIMITED_BYTES)
+        return free_bytes // self.geometry.slot_bytes
+
+    def close(self) -> None:
+        while self._opened:
+            self._opened.pop().close()

@@ -1,0 +1,139 @@
+"""A circular log of checksummed records, mirrored.
+
+A record's position counts bytes since the pool was made, and is its sequence number. Records fill whole
+sectors, so appending never rewrites a sector that holds an earlier one.
+"""
+
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from engine.encoding.checksum import checksum
+from engine.storage.device import SECTOR_BYTES
+from engine.storage.geometry import Area
+from engine.storage.mirror import Mirror
+
+# magic, pool id, mount epoch, position, flushed position, checksum of the record before, payload length
+_HEADER = struct.Struct("<8s16sQQQQQ")
+# position again, checksum of all before it
+_TRAILER = struct.Struct("<QQ")
+
+
+class Mark(NamedTuple):
+    """A point between two records."""
+
+    position: int
+    chain: int
+
+
+class _Record(NamedTuple):
+    data: bytes
+    payload: bytes
+    previous_chain: int
+    flushed: int
+    end: Mark
+
+
+def record_bytes(payload_bytes: int) -> int:
+    return -(-(_HEADER.size + payload_bytes + _TRAILER.size) // SECTOR_BYTES) * SECTOR_BYTES
+
+
+class Ring:
+    """One caller at a time may append. The owner stores the tail, and moves it once that is durable."""
+
+    def __init__(self, mirror: Mirror, area: Area, magic: bytes, pool_id: bytes, epoch: int) -> None:
+        self._mirror = mirror
+        self._area = area
+        self._identity = (magic, pool_id)
+        # Makes this mount's records differ from any torn ones that they overwrite, and so their chain.
+        self._epoch = epoch
+        self.size_bytes = area.length
+        self.tail = self.head = Mark(0, 0)
+        self.flushed = 0
+
+    @property
+    def used_bytes(self) -> int:
+        return self.head.position - self.tail.position
+
+    def fits(self, payload_bytes: int) -> bool:
+        return self.used_bytes + record_bytes(payload_bytes) <= self.size_bytes
+
+    def append(self, payload: bytes) -> int:
+        """Writes a record without flushing it. Returns the bytes written."""
+        assert self.fits(len(payload))
+        position, chain = self.head
+        length = record_bytes(len(payload))
+        data = bytearray(length)
+        _HEADER.pack_into(data, 0, *self._identity, self._epoch, position, self.flushed, chain, len(payload))
+        data[_HEADER.size : _HEADER.size + len(payload)] = payload
+        view = memoryview(data)
+        _TRAILER.pack_into(data, length - _TRAILER.size, position, 0)
+        chain = checksum(view[:-8])
+        _TRAILER.pack_into(data, length - _TRAILER.size, position, chain)
+        written = sum(self._mirror.write(area, view[part]) for area, part in self._pieces(position, length))
+        self.head = Mark(position + length, chain)
+        return written
+
+    def replay(self, tail: Mark) -> Iterator[tuple[Mark, bytes]]:
+        """Yields the end and payload of each record from `tail` on, and mends copies that lack it."""
+        self.tail = self.head = tail
+        while record := self._next_record():
+            for area, part in self._pieces(self.head.position, len(record.data)):
+                self._mirror.heal(area, record.data[part], blame=False)
+            self.head = record.end
+            yield record.end, record.payload
+
+    def is_cut_short(self) -> bool:
+        """After `replay`: whether a later record shows that the one where it stopped had been flushed."""
+        start = self.head.position
+        for image in self._mirror.copies(self._area, likely_only=True):
+            for offset in range(0, len(image) - SECTOR_BYTES + 1, SECTOR_BYTES):
+                magic, pool_id, _, position, flushed, _, _ = _HEADER.unpack_from(image, offset)
+                if (magic, pool_id) == self._identity and start < flushed <= position:
+                    rotated = image[offset:] + image[:offset]
+                    if self._parse(rotated, position):
+                        return True
+        return False
+
+    def _pieces(self, position: int, length: int) -> list[tuple[Area, slice]]:
+        offset = position % self.size_bytes
+        first = min(length, self.size_bytes - offset)
+        pieces = [(self._area.part(offset, first), slice(0, first))]
+        if first < length:
+            pieces.append((self._area.part(0, length - first), slice(first, length)))
+        return pieces
+
+    def _read(self, position: int, length: int) -> Iterator[bytes]:
+        copies = [self._mirror.copies(area) for area, _ in self._pieces(position, length)]
+        return map(b"".join, zip(*copies, strict=False))
+
+    def _next_record(self) -> _Record | None:
+        position, chain = self.head
+        tried = set()
+        for sector in self._read(position, SECTOR_BYTES):
+            length = self._claimed_bytes(sector, position)
+            if length and length not in tried and self.used_bytes + length <= self.size_bytes:
+                tried.add(length)
+                for data in self._read(position, length):
+                    record = self._parse(data, position)
+                    if record and record.previous_chain == chain:
+                        return record
+        return None
+
+    def _claimed_bytes(self, data: bytes, position: int) -> int:
+        if len(data) < SECTOR_BYTES:
+            return 0
+        magic, pool_id, _, claimed, _, _, length = _HEADER.unpack_from(data)
+        return record_bytes(length) if (magic, pool_id) == self._identity and claimed == position else 0
+
+    def _parse(self, data: bytes, position: int) -> _Record | None:
+        length = self._claimed_bytes(data, position)
+        if not 0 < length <= len(data):
+            return None
+        data = data[:length]
+        *_, flushed, previous, payload_bytes = _HEADER.unpack_from(data)
+        again, chain = _TRAILER.unpack_from(data, length - _TRAILER.size)
+        if again != position or chain != checksum(memoryview(data)[:-8]):
+            return None
+        payload = data[_HEADER.size : _HEADER.size + payload_bytes]
+        return _Record(data, payload, previous, flushed, Mark(position + length, chain))

@@ -1,0 +1,75 @@
+"""Fills segments, one after another, with items that each have an id.
+
+A segment's payload ends with its summary: the ids, as an encoded table, then its length and checksum.
+"""
+
+import struct
+
+import numpy as np
+
+from engine.arrays import Bytes, Octets, Words
+from engine.encoding.checksum import checksum
+from engine.encoding.tables import decode_table, encode_table
+from engine.errors import Corruption
+from engine.storage.descriptors import Kind
+from engine.storage.device import SECTOR_BYTES
+from engine.storage.segments import Draft, Segments
+
+# The most that an id adds to the summary. It counts among its item's live bytes.
+ID_BYTES = 9
+_FOOTER = struct.Struct("<IQ")
+_SUMMARY_BASE_BYTES = _FOOTER.size + 8
+
+
+class Stream:
+    def __init__(self, segments: Segments, kind: Kind) -> None:
+        self._segments = segments
+        self._kind = kind
+        self._draft: Draft | None = None
+        self._ids: list[int] = []
+        self._used_bytes = 0
+
+    def room_bytes(self) -> int:
+        """What the open segment can still take, ids included. Opens one if need be."""
+        if self._draft is None:
+            self._draft = self._segments.open(self._kind)
+        return len(self._draft.payload) - self._used_bytes - ID_BYTES * len(self._ids) - _SUMMARY_BASE_BYTES
+
+    def append(self, data: Bytes, ids: list[int], live_bytes: int) -> tuple[int, int]:
+        """Adds bytes that stay together. Returns their segment and offset."""
+        needed = len(data) + ID_BYTES * len(ids)
+        if needed > self.room_bytes():
+            self.seal()
+            room = self.room_bytes()
+            assert needed <= room
+        assert self._draft is not None
+        offset = self._used_bytes
+        self._used_bytes += len(data)
+        self._draft.payload.data[offset : self._used_bytes] = data
+        self._ids += ids
+        self._segments.descriptors.add_live(self._draft.segment, live_bytes)
+        return self._draft.segment, offset
+
+    def seal(self) -> None:
+        """Ends the open segment, however short, and queues it to be written."""
+        draft = self._draft
+        if draft is None:
+            return
+        summary = encode_table(np.array(self._ids, np.int64).reshape(-1, 1))
+        summary += _FOOTER.pack(len(summary), checksum(summary))
+        row_bytes = self._segments.full_stripe(draft.mask).data_count * SECTOR_BYTES
+        body_sectors = -(-(self._used_bytes + len(summary)) // row_bytes)
+        end = body_sectors * row_bytes
+        draft.payload[self._used_bytes : end] = 0
+        draft.payload.data[end - len(summary) : end] = summary
+        self._draft, self._ids, self._used_bytes = None, [], 0
+        self._segments.put(draft, body_sectors)
+
+
+def read_summary(payload: Octets) -> Words:
+    """The distinct ids of all items ever put in a segment."""
+    length, expected = _FOOTER.unpack(payload[-_FOOTER.size :].tobytes())
+    summary = payload[-_FOOTER.size - length : -_FOOTER.size].tobytes()
+    if len(summary) != length or checksum(summary) != expected:
+        raise Corruption("a segment's summary is damaged")
+    return np.unique(decode_table(summary, 1, 0, 1 << 22)[0])

@@ -1,0 +1,217 @@
+"""Inodes and names in pages. Every change touches a few cells, however many inodes there are.
+
+Inodes are an array. A directory's children form a doubly linked list through them, and names are found
+through one hash table for the pool, whose chains also run through the inodes.
+"""
+
+import errno
+import stat
+import weakref
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+from blake3 import blake3
+
+from engine.arrays import BLOCK_BYTES, words
+from engine.datapath.lun import Attributes, Lun
+from engine.errors import Corruption, Refused
+from engine.metadata.page_store import PageStore
+from engine.metadata.pages import PageKind
+from engine.volumes.inode import (
+    HASH_NEXT_AND_NEXT_CELL,
+    ORPHANS,
+    PARENT_AND_HASH_CELL,
+    RECORD_CELLS,
+    Inode,
+    decode_inode,
+)
+
+MAX_INODES = 1 << 22
+_BUCKETS = 1 << 18
+_NAME_CELLS = 32
+_INODES, _NAMES, _HEADS = (kind.first_cell for kind in (PageKind.INODES, PageKind.NAMES, PageKind.BUCKETS))
+_LOW = 0xFFFFFFFF
+
+
+class Catalog:
+    def __init__(self, store: PageStore, pool_id: bytes) -> None:
+        self._store = store
+        self._roots = store.roots
+        # Keyed, so that nobody can choose names that all fall into one chain.
+        self._hash_key = pool_id * 2
+        # One object for an inode as long as anything refers to it, and recent ones a little longer.
+        self._loaded: weakref.WeakValueDictionary[int, Inode] = weakref.WeakValueDictionary()
+        self._recent: deque[Inode] = deque(maxlen=4096)
+
+    def get(self, number: int) -> Inode:
+        inode = self._loaded.get(number)
+        if inode is None:
+            if not 0 <= number <= min(self._roots.inode_high, MAX_INODES):
+                raise Corruption(f"inode {number} is named, but was never made")
+            record = self._bytes(_INODES + RECORD_CELLS * number, RECORD_CELLS)
+            inode = decode_inode(number, record, self._bytes(_NAMES + _NAME_CELLS * number, _NAME_CELLS))
+            self._loaded[number] = inode
+            self._recent.append(inode)
+        return inode
+
+    def _bytes(self, cell: int, count: int) -> bytes:
+        return self._store.page(cell >> 9)[cell & 511 :][:count].tobytes()
+
+    def name_hash(self, parent: int, name: bytes) -> int:
+        return int.from_bytes(
+            blake3(parent.to_bytes(4, "little") + name, key=self._hash_key).digest(4), "little"
+        )
+
+    def _chain(self, first: int, shift: int) -> Iterator[int]:
+        for _ in range(self._roots.inode_high + 1):
+            if not first:
+                return
+            yield first
+            first = (
+                self._store.cell(_INODES + RECORD_CELLS * (first & _LOW) + HASH_NEXT_AND_NEXT_CELL) >> shift
+                & _LOW
+            )
+        raise Corruption("a list in the catalog runs in a circle")
+
+    def _bucket(self, name_hash: int) -> Iterator[int]:
+        return self._chain(self._store.cell(_HEADS + name_hash % _BUCKETS), 0)
+
+    def lookup(self, parent: int, name: bytes) -> Inode | None:
+        name_hash = self.name_hash(parent, name)
+        for number in self._bucket(name_hash):
+            both = self._store.cell(_INODES + RECORD_CELLS * (number & _LOW) + PARENT_AND_HASH_CELL)
+            if (both & _LOW, both >> 32 & _LOW) == (parent, name_hash) and self.get(number).name == name:
+                return self.get(number)
+        return None
+
+    def children(self, directory: Inode) -> Iterator[int]:
+        """Newest first. The catalog must not change until the last is taken."""
+        return self._chain(directory.first_child, 32)
+
+    def numbers(self) -> range:
+        """Of every inode that is in use, or ever was."""
+        return range(1, min(self._roots.inode_high, MAX_INODES) + 1)
+
+    def path(self, inode: Inode) -> bytes | None:
+        """From the root, without a leading slash. None for an orphan."""
+        names: list[bytes] = []
+        for _ in range(self._roots.inode_high + 1):
+            if inode.parent == inode.id:
+                return b"/".join(reversed(names)) if inode.id else None
+            names.append(inode.name)
+            inode = self.get(inode.parent)
+        raise Corruption("a directory is its own ancestor")
+
+    def require_room(self, count: int) -> None:
+        free = self._roots.inode_free
+        for _ in range(count - (MAX_INODES - self._roots.inode_high)):
+            if not free:
+                raise Refused(errno.ENOSPC, f"a pool holds at most {MAX_INODES:,} files and directories")
+            free = self.get(free).next
+
+    def allocate(self, attributes: Attributes, snapshot_identity: bytes | None = None) -> Inode:
+        """The caller links it. Replay gets the same numbers, since it frees and allocates in the same order."""
+        if self._roots.inode_free:
+            inode = self.get(self._roots.inode_free)
+            self._roots.inode_free, inode.next = inode.next, 0
+        else:
+            self._roots.inode_high += 1
+            inode = self.get(self._roots.inode_high)
+        inode.set_attributes(attributes)
+        inode.generation = inode.generation + 1 & _LOW
+        inode.is_snapshot = snapshot_identity is not None
+        inode.identity = snapshot_identity or inode.identity
+        inode.writable = inode.is_file and not inode.is_snapshot
+        return inode
+
+    def free(self, inode: Inode) -> None:
+        """It is unlinked, and its map is empty. The object stays dead even if its number is used again."""
+        inode.set_attributes((0,) * 7)
+        inode.writable = False
+        self._count(inode, inode.attributes())
+        blank = Inode(inode.id, generation=inode.generation, next=self._roots.inode_free)
+        blank.stored_cells = inode.stored_cells
+        self._loaded[inode.id], self._roots.inode_free = blank, inode.id
+        self.save(blank)
+
+    def link(self, inode: Inode, parent: Inode, name: bytes) -> None:
+        if name:
+            inode.name_hash = self.name_hash(parent.id, name)
+            head = _HEADS + inode.name_hash % _BUCKETS
+            inode.hash_next = self._store.cell(head)
+            self._store.set(words(head), inode.id)
+            cells = np.frombuffer(name + bytes(-len(name) % 8), np.int64)
+            self._store.set(_NAMES + _NAME_CELLS * inode.id + np.arange(len(cells)), cells)
+        inode.name, inode.parent, inode.previous, inode.next = name, parent.id, 0, parent.first_child
+        changed = [inode, parent]
+        if inode.next:
+            changed.append(self.get(inode.next))
+            changed[-1].previous = inode.id
+        parent.first_child = inode.id
+        parent.subdirectories += inode.is_directory
+        self.save(*changed)
+
+    def unlink(self, inode: Inode) -> None:
+        parent = self.get(inode.parent)
+        changed = [inode, parent]
+        if inode.name:
+            chain = list(self._bucket(inode.name_hash))
+            if inode.id not in chain:
+                raise Corruption(f"inode {inode.id} is missing from its hash chain")
+            if at := chain.index(inode.id):
+                changed.append(self.get(chain[at - 1]))
+                changed[-1].hash_next = inode.hash_next
+            else:
+                self._store.set(words(_HEADS + inode.name_hash % _BUCKETS), inode.hash_next)
+            self._store.set(_NAMES + _NAME_CELLS * inode.id + np.arange(-(-len(inode.name) // 8)), 0)
+        if inode.previous:
+            changed.append(self.get(inode.previous))
+            changed[-1].next = inode.next
+        else:
+            parent.first_child = inode.next
+        if inode.next:
+            changed.append(self.get(inode.next))
+            changed[-1].previous = inode.previous
+        parent.subdirectories -= inode.is_directory
+        inode.name, inode.parent = b"", ORPHANS
+        inode.name_hash = inode.hash_next = inode.next = inode.previous = 0
+        self.save(*changed)
+
+    def save(self, *inodes: Inode) -> None:
+        """Stores inodes as they are in memory. The write cache is empty, so that is their state in the order."""
+        self._write([(inode, inode.attributes()) for inode in inodes])
+
+    def save_flushed(self, lun: Lun, attributes: Attributes | None) -> None:
+        """Stores a LUN's map, with its attributes as of the batch being flushed."""
+        assert isinstance(lun, Inode)
+        self._write([(lun, attributes or lun.stored_attributes)])
+
+    def _write(self, records: list[tuple[Inode, Attributes]]) -> None:
+        changes = {}
+        for inode, attributes in records:
+            cells = inode.cells(attributes)
+            for index, (old, new) in enumerate(zip(inode.stored_cells, cells, strict=True)):
+                if old != new:
+                    changes[_INODES + RECORD_CELLS * inode.id + index] = new
+            self._count(inode, attributes)
+            inode.stored_cells = cells
+        self._store.set(words(*changes), words(*changes.values()))
+
+    def _count(self, inode: Inode, attributes: Attributes) -> None:
+        """Moves the pool's totals from the inode's stored state to a new one."""
+        roots = self._roots
+        states = (
+            (-1, inode.stored_attributes, inode.stored_mapped_blocks),
+            (1, attributes, inode.map.mapped_blocks),
+        )
+        for sign, (size, mode, *_), mapped in states:
+            if stat.S_ISREG(mode) and inode.is_snapshot:
+                roots.snapshot_count += sign
+                roots.snapshot_mapped_blocks += sign * mapped
+            elif stat.S_ISREG(mode):
+                roots.lun_count += sign
+                roots.mapped_blocks += sign * mapped
+                roots.provisioned_blocks += sign * -(-size // BLOCK_BYTES)
+                roots.provisioned_slack += sign * (-size % BLOCK_BYTES)
+        inode.stored_attributes, inode.stored_mapped_blocks = attributes, inode.map.mapped_blocks

@@ -1,0 +1,204 @@
+"""Creating, renaming and deleting, with the checks and errors of a POSIX file system.
+
+An unlinked inode becomes an orphan, and is destroyed once nothing holds it, or at the next mount.
+"""
+
+import errno
+import os
+import stat
+from collections import Counter
+from collections.abc import Callable
+
+from engine.arrays import BLOCK_BYTES
+from engine.context import Context
+from engine.datapath.operations import Code, Operation
+from engine.datapath.space import Space
+from engine.datapath.write import Writer
+from engine.errors import Refused
+from engine.health import Chore
+from engine.volumes.apply import Applier
+from engine.volumes.catalog import Catalog
+from engine.volumes.inode import ORPHANS, ROOT, Inode
+
+MAX_NAME_BYTES = 255
+_DESTROYED_TOGETHER = 16
+
+
+def refusal(code: int, name: bytes) -> Refused:
+    return Refused(code, f"{os.fsdecode(name)}: {os.strerror(code).lower()}")
+
+
+def require_name(name: bytes) -> None:
+    if len(name) > MAX_NAME_BYTES:
+        raise Refused(errno.ENAMETOOLONG, f"a name can have at most {MAX_NAME_BYTES} bytes, not {len(name)}")
+    if name in (b"", b".", b"..") or b"/" in name or b"\0" in name:
+        raise Refused(
+            errno.EINVAL, f"'{os.fsdecode(name)}' cannot be a name: it must be one file name, with no '/'"
+        )
+
+
+class Namespace:
+    def __init__(
+        self, context: Context, catalog: Catalog, writer: Writer, applier: Applier, space: Space
+    ) -> None:
+        self._now_ns = context.runtime.now_ns
+        self.catalog = catalog
+        self._writer = writer
+        self._applier = applier
+        self._space = space
+        self._holds: Counter[int] = Counter()
+        self._unheld_orphans: set[int] = set()
+        self.reaper = Chore(context.health, self.reap)
+
+    @property
+    def doomed_count(self) -> int:
+        return len(self._unheld_orphans)
+
+    def lookup(self, directory: Inode, name: bytes) -> Inode | None:
+        if len(name) > MAX_NAME_BYTES:
+            require_name(name)
+        if not directory.is_directory:
+            raise refusal(errno.ENOTDIR if directory.mode else errno.ENOENT, directory.name)
+        if name in (b".", b".."):
+            return self.catalog.get(directory.parent or directory.id) if name == b".." else directory
+        return self.catalog.lookup(directory.id, name)
+
+    def resolve(self, path: bytes) -> Inode:
+        """Follows a path from the root. Symbolic links are not followed."""
+        inode = self.catalog.get(ROOT)
+        for name in filter(None, path.split(b"/")):
+            found = self.lookup(inode, name)
+            if found is None:
+                raise refusal(errno.ENOENT, path)
+            inode = found
+        return inode
+
+    def hold(self, number: int, count: int = 1) -> None:
+        """Keeps an inode, and its number, from being destroyed."""
+        self._holds[number] += count
+        self._unheld_orphans.discard(number)
+
+    def release(self, number: int, count: int = 1) -> None:
+        self._holds[number] -= count
+        if self._holds[number] <= 0:
+            del self._holds[number]
+            self._doom(self.catalog.get(number))
+
+    def _doom(self, inode: Inode) -> None:
+        if inode.mode and inode.parent == ORPHANS and inode.id not in self._holds:
+            self._unheld_orphans.add(inode.id)
+            self.reaper.wake()
+
+    def doom_leftovers(self) -> None:
+        """After recovery, nothing holds the orphans of the last mount."""
+        for number in self.catalog.children(self.catalog.get(ORPHANS)):
+            self._doom(self.catalog.get(number))
+
+    async def reap(self) -> None:
+        def choose() -> Operation | None:
+            count = min(len(self._unheld_orphans), _DESTROYED_TOGETHER)
+            return (
+                Operation(Code.DESTROY, [self._unheld_orphans.pop() for _ in range(count)]) if count else None
+            )
+
+        while self._unheld_orphans:
+            await self.run(choose)
+
+    async def run(self, choose: Callable[[], Operation | None], adds: bool = False) -> list[Inode]:
+        """Does an operation in its turn, and returns the inodes that it made, each held once."""
+        made: list[Inode] = []
+
+        def apply(operation: Operation) -> None:
+            self._applier.apply(operation)
+            made.extend(self._applier.made)
+            for inode in made:
+                self.hold(inode.id)
+            for inode in self._applier.orphaned:
+                self._doom(inode)
+
+        if adds:
+            await self._space.wait(1)
+        await self._writer.exclusive(choose, apply)
+        return made
+
+    def require_vacant(self, directory: Inode, name: bytes) -> None:
+        require_name(name)
+        if self.lookup(directory, name):
+            raise refusal(errno.EEXIST, name)
+        if directory.parent == ORPHANS:
+            raise refusal(errno.ENOENT, name)
+
+    async def create(
+        self, directory: Inode | None, name: bytes, mode: int, uid: int, gid: int, content: bytes = b""
+    ) -> Inode:
+        """Returns the new inode, held. Without a directory it is an orphan from the start."""
+        if len(content) >= BLOCK_BYTES:
+            raise refusal(errno.ENAMETOOLONG, name)
+
+        def choose() -> Operation:
+            self.catalog.require_room(1)
+            if directory is None:
+                return Operation(Code.CREATE, (ORPHANS, mode, uid, gid, self._now_ns()), (b"", content))
+            self.require_vacant(directory, name)
+            inherits = directory.mode & stat.S_ISGID
+            flags = inherits if stat.S_ISDIR(mode) else 0
+            numbers = (directory.id, mode | flags, uid, directory.gid if inherits else gid, self._now_ns())
+            return Operation(Code.CREATE, numbers, (name, content))
+
+        return (await self.run(choose, adds=True))[0]
+
+    def _existing(self, directory: Inode, name: bytes) -> Inode:
+        require_name(name)
+        inode = self.lookup(directory, name)
+        if inode is None:
+            raise refusal(errno.ENOENT, name)
+        return inode
+
+    @staticmethod
+    def _require_removable(inode: Inode, as_directory: bool) -> None:
+        if inode.is_directory != as_directory:
+            raise refusal(errno.ENOTDIR if as_directory else errno.EISDIR, inode.name)
+        if inode.first_child:
+            raise refusal(errno.ENOTEMPTY, inode.name)
+
+    async def unlink(self, directory: Inode, name: bytes, as_directory: bool = False) -> None:
+        def choose() -> Operation:
+            inode = self._existing(directory, name)
+            self._require_removable(inode, as_directory)
+            return Operation(Code.UNLINK, (inode.id, self._now_ns()))
+
+        await self.run(choose)
+
+    async def rename(
+        self,
+        source: Inode,
+        old: bytes,
+        target: Inode,
+        new: bytes,
+        replace: bool = True,
+        exchange: bool = False,
+    ) -> None:
+        def choose() -> Operation | None:
+            inode = self._existing(source, old)
+            require_name(new)
+            other = self._existing(target, new) if exchange else self.lookup(target, new)
+            if other is None or not replace:
+                self.require_vacant(target, new)
+            elif other is inode:
+                return None
+            elif exchange:
+                self._require_outside(source, other)
+            else:
+                self._require_removable(other, inode.is_directory)
+            self._require_outside(target, inode)
+            return Operation(
+                Code.RENAME, (inode.id, target.id, other.id if other else 0, exchange, self._now_ns()), (new,)
+            )
+
+        await self.run(choose)
+
+    def _require_outside(self, directory: Inode, moved: Inode) -> None:
+        if moved.is_directory:
+            inner, outer = self.catalog.path(directory) or b"", self.catalog.path(moved) or b""
+            if (inner + b"/").startswith(outer + b"/"):
+                raise Refused(errno.EINVAL, "a directory cannot be moved into itself")

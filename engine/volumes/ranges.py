@@ -1,0 +1,103 @@
+"""Truncate, discard and copy. They change the map alone, except for partial blocks at the edges."""
+
+import errno
+
+from engine.arrays import BLOCK_BYTES
+from engine.context import Context
+from engine.datapath.lun import MAX_LUN_BYTES
+from engine.datapath.operations import Code, Operation
+from engine.datapath.read import ZERO_BLOCK, Reader
+from engine.datapath.space import Space
+from engine.datapath.write import Writer, require_changeable
+from engine.errors import Refused
+from engine.mapping.entries import LEVEL_BITS
+from engine.mapping.ranges import share_step
+from engine.volumes.inode import Inode
+from engine.volumes.namespace import Namespace
+
+
+class Ranges:
+    def __init__(
+        self, context: Context, namespace: Namespace, writer: Writer, reader: Reader, space: Space
+    ) -> None:
+        self._now_ns = context.runtime.now_ns
+        self._namespace = namespace
+        self._writer = writer
+        self._reader = reader
+        self._space = space
+
+    async def truncate(self, lun: Inode, size: int) -> None:
+        require_changeable(lun, size)
+        await self._space.wait_for_reserve()
+        await self._namespace.run(lambda: self._clearing(lun, min(size, lun.size), MAX_LUN_BYTES, size))
+
+    async def discard(self, lun: Inode, offset: int, length: int, extend: bool = False) -> None:
+        """Makes a range read as zeros. With `extend`, the LUN grows to include it."""
+        end = offset + length
+        require_changeable(lun, end if extend else 0)
+
+        def choose() -> Operation:
+            stop = MAX_LUN_BYTES if end >= lun.size else end
+            return self._clearing(lun, min(offset, lun.size), stop, max(lun.size, end if extend else 0))
+
+        await self._space.wait_for_reserve()
+        await self._namespace.run(choose)
+
+    async def extend(self, lun: Inode, size: int) -> None:
+        require_changeable(lun, size)
+        if size > lun.size:
+            await self.discard(lun, size, 0, extend=True)
+
+    def _clearing(self, lun: Inode, start: int, stop: int, size: int) -> Operation:
+        require_changeable(lun, size)
+        first, last = -(-start // BLOCK_BYTES), stop // BLOCK_BYTES
+        edges = {}
+        for number in sorted({bound // BLOCK_BYTES for bound in (start, stop) if bound % BLOCK_BYTES}):
+            if start < lun.size and (old := self._reader.block(lun, number)) != ZERO_BLOCK:
+                low, high = (
+                    min(BLOCK_BYTES, max(0, bound - number * BLOCK_BYTES)) for bound in (start, stop)
+                )
+                edges[number] = old[:low] + bytes(high - low) + old[high:]
+        numbers = (lun.id, first, max(0, last - first), size, self._now_ns(), *edges)
+        return Operation(Code.CLEAR, numbers, list(edges.values()))
+
+    async def copy(
+        self, source: Inode, source_offset: int, target: Inode, target_offset: int, length: int
+    ) -> int:
+        """Copies a leading part of the range, as one operation. Returns its length, 0 at the source's end."""
+        length = min(length, source.size - source_offset)
+        if length <= 0:
+            return 0
+        require_changeable(target, target_offset + length)
+        if source is target and abs(source_offset - target_offset) < length:
+            raise Refused(errno.EINVAL, "the source and the target of a copy overlap")
+        copied = 0
+
+        def choose() -> Operation | None:
+            nonlocal copied
+            require_changeable(target, 0)
+            available = min(length, source.size - source_offset)
+            # Both hold zeros past their ends, so a last partial block can be shared too.
+            to_both_ends = (
+                source_offset + available == source.size and target_offset + available >= target.size
+            )
+            count = (available + (BLOCK_BYTES - 1) * to_both_ends) // BLOCK_BYTES
+            if count <= 0:
+                return None
+            blocks = (source_offset // BLOCK_BYTES, target_offset // BLOCK_BYTES)
+            level, entries = share_step(*blocks, count)
+            copied = min(available, (entries << LEVEL_BITS * level) * BLOCK_BYTES)
+            size = max(target.size, target_offset + copied)
+            return Operation(
+                Code.SHARE, (source.id, blocks[0], target.id, blocks[1], level, entries, size, self._now_ns())
+            )
+
+        if (source_offset | target_offset) % BLOCK_BYTES == 0:
+            await self._namespace.run(choose, adds=True)
+        if copied:
+            return copied
+        if (source_offset - target_offset) % BLOCK_BYTES == 0:
+            length = min(length, BLOCK_BYTES - source_offset % BLOCK_BYTES)
+        data = await self._reader.read(source, source_offset, min(length, self._writer.piece_bytes))
+        await self._writer.write(target, target_offset, data)
+        return len(data)

@@ -1,0 +1,128 @@
+"""Snapshots, clones and rollback. Each is one new inode that refers to an existing tree."""
+
+import errno
+import os
+import stat
+import time
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from engine.context import Context
+from engine.datapath.operations import Code, Operation
+from engine.datapath.write_log import WriteLog
+from engine.errors import Refused
+from engine.volumes.inode import ORPHANS, Inode
+from engine.volumes.namespace import Namespace, require_name
+
+MAX_SNAPSHOTS_AT_ONCE = 256
+WRITE_BITS = 0o222
+# A copy made by root must not become a set-user-id program that its owner never had.
+_PERMISSIONS = 0o777
+
+
+class Copy(NamedTuple):
+    source: Inode
+    directory: int
+    name: bytes
+    mode: int
+    identity: bytes = b""
+    replaced: int = 0
+
+
+def require_file(inode: Inode) -> None:
+    if not inode.is_file:
+        raise Refused(errno.EINVAL, f"{os.fsdecode(inode.name) or '/'} is not a LUN or a snapshot")
+
+
+def require_snapshot(inode: Inode) -> None:
+    if not (inode.is_file and inode.is_snapshot):
+        name = os.fsdecode(inode.name) or "/"
+        raise Refused(errno.EINVAL, f"{name} is not a snapshot; make one with 'lsfs snapshot'")
+
+
+class Snapshots:
+    def __init__(self, context: Context, namespace: Namespace, log: WriteLog) -> None:
+        self._runtime, self._counters = context.runtime, context.counters
+        self._namespace = namespace
+        self._log = log
+
+    async def _copy(self, choose: Callable[[], list[Copy]], held: bool = False) -> list[Inode]:
+        """Durable when it returns."""
+
+        def build() -> Operation:
+            copies = choose()
+            self._namespace.catalog.require_room(len(copies))
+            numbers, strings = [self._runtime.now_ns()], []
+            for copy in copies:
+                require_file(copy.source)
+                numbers += [copy.source.id, copy.directory, copy.replaced, copy.mode & _PERMISSIONS]
+                strings += [copy.name, copy.identity]
+            return Operation(Code.CLONE, numbers, strings)
+
+        start = time.perf_counter_ns()
+        made = await self._namespace.run(build, adds=True)
+        if not held:
+            for inode in made:
+                self._namespace.release(inode.id)
+            await self._log.commit()
+        self._counters.clones += len(made)
+        self._counters.clone_microseconds += (time.perf_counter_ns() - start) // 1000
+        return made
+
+    def _beside(self, source: Inode, directory: Inode, name: bytes, identity: bytes) -> Copy:
+        self._namespace.require_vacant(directory, name)
+        mode = source.mode | stat.S_IWUSR if source.is_snapshot else source.mode
+        return Copy(source, directory.id, name, mode & ~WRITE_BITS if identity else mode, identity)
+
+    async def snapshot(self, luns: Sequence[Inode], name: bytes | None = None) -> list[Inode]:
+        """Makes LUN@NAME beside each LUN, all at one instant. NAME is the UTC time by default."""
+        luns = list(dict.fromkeys(luns))
+        if len(luns) > MAX_SNAPSHOTS_AT_ONCE:
+            raise Refused(errno.E2BIG, f"at most {MAX_SNAPSHOTS_AT_ONCE} LUNs can be snapshotted at once")
+        if name is not None:
+            require_name(name if name not in (b".", b"..") else b"x")
+
+        def choose() -> list[Copy]:
+            for lun in luns:
+                require_file(lun)
+                if lun.parent == ORPHANS:
+                    raise Refused(errno.ENOENT, "the LUN has been deleted")
+            suffix = b"@" + (name or self._timestamp(luns))
+            get, identity = self._namespace.catalog.get, self._runtime.random_bytes
+            return [self._beside(lun, get(lun.parent), lun.name + suffix, identity(16)) for lun in luns]
+
+        return await self._copy(choose)
+
+    def _timestamp(self, luns: Sequence[Inode]) -> bytes:
+        """Has no colon, which qemu and scp would take for a protocol or a host."""
+        stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(self._runtime.now_ns() // 10**9)).encode()
+        name, attempt = stamp, 1
+        while any(self._namespace.catalog.lookup(lun.parent, lun.name + b"@" + name) for lun in luns):
+            attempt += 1
+            name = b"%s-%d" % (stamp, attempt)
+        return name
+
+    async def clone(self, source: Inode, directory: Inode, name: bytes, identity: bytes = b"") -> Inode:
+        """A writable copy, or with an `identity` a snapshot."""
+        return (await self._copy(lambda: [self._beside(source, directory, name, identity)]))[0]
+
+    async def scratch_clone(self, source: Inode) -> Inode:
+        """A writable copy without a name, held. It is gone once it is released, or after a crash."""
+        return (await self._copy(lambda: [Copy(source, ORPHANS, b"", source.mode)], held=True))[0]
+
+    async def rollback(self, lun: Inode, snapshot: Inode) -> Inode:
+        """Puts a new inode in the LUN's place, so that nothing cached about the old one applies to it."""
+
+        def choose() -> list[Copy]:
+            require_file(lun)
+            require_snapshot(snapshot)
+            name = os.fsdecode(lun.name)
+            if lun.is_snapshot:
+                raise Refused(errno.EPERM, f"{name} is a snapshot, and only a LUN can be rolled back")
+            if lun.open_count:
+                raise Refused(errno.EBUSY, f"{name} is open; stop the VM or detach the loop device first")
+            if lun.parent == ORPHANS:
+                raise Refused(errno.ENOENT, "the LUN has been deleted")
+            return [Copy(snapshot, lun.parent, lun.name, lun.mode, replaced=lun.id)]
+
+        return (await self._copy(choose))[0]
