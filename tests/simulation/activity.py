@@ -1,0 +1,42 @@
+"""Tells which background tasks are under way, from the stacks of trio's tasks."""
+
+import inspect
+
+import trio
+
+TASKS = {
+    "Flusher._flush": "flush",
+    "WriteLog._commit": "commit",
+    "Journal._write": "checkpoint",
+    "Journal._write_boot": "boot destage",
+    "Destager._destage_deltas": "delta destage",
+    "TranslationTable._convert": "table destage",
+    "Index._spill": "index spill",
+    "Index._flatten": "index flattening",
+    "Releaser.release": "release",
+    "Collector._collect": "garbage collection",
+    "Segments.return_to_host": "hole punching",
+    "Scrubber.scrub": "scrub",
+    "Receiver.receive": "receive",
+    "Reshaper.add": "member add",
+    "Reshaper._rebuild": "member replace",
+    "Reshaper._empty": "member remove",
+    "_recover": "recovery",
+    "_close": "unmount",
+}
+
+
+def _frames(task):
+    yield from (frame for frame, _ in task.iter_await_frames())
+    for nursery in task.child_nurseries:
+        for child in nursery.child_tasks:
+            yield from _frames(child)
+
+
+def under_way():
+    frames = list(_frames(trio.lowlevel.current_root_task()))
+    frame = inspect.currentframe()
+    while frame:
+        frames.append(frame)
+        frame = frame.f_back
+    return {TASKS[name] for frame in frames if (name := frame.f_code.co_qualname) in TASKS}

@@ -1,0 +1,101 @@
+"""A pool's disks and the settings that it is mounted with, so tiny that every background task soon fires."""
+
+import contextlib
+from dataclasses import dataclass, replace
+from random import Random
+
+from engine.context import Context
+from engine.maintenance.check import Checker
+from engine.pool.lifecycle import Mode, format_pool, open_pool
+from engine.settings import Settings
+from engine.storage.geometry import LABEL_BYTES, Geometry
+from tests.simulation.disk import Disk
+from tests.simulation.scheduling import SeededRuntime
+
+KIB = 1024
+# Members and parity.
+LAYOUTS = ((1, 0), (1, 0), (1, 0), (1, 0), (2, 0), (2, 1), (3, 1), (3, 1), (4, 2), (5, 2))
+
+
+def tiny_geometry(random):
+    return Geometry(
+        slot_bytes=random.choice((64, 64, 128)) * KIB,
+        boot_bytes=64 * KIB,
+        journal_bytes=random.choice((256, 256, 512)) * KIB,
+        write_log_bytes=random.choice((64, 128, 256)) * KIB,
+        region_entries=256,
+        spare_slots=random.choice((8, 12)),
+    )
+
+
+def tiny_settings(random):
+    return Settings(
+        batch_blocks=random.choice((8, 16, 32, 64)),
+        cached_pages=random.choice((8, 24, 64, 64)),
+        translation_entries=random.choice((64, 128, 512)),
+        delta_bytes=random.choice((32, 64, 256)) * KIB,
+        index_tuples=random.choice((16, 32, 64)),
+        filter_bytes=random.choice((16, 256)) * KIB,
+        unwritten_bytes=random.choice((128, 1024)) * KIB,
+        offload_blocks=random.choice((2, 8)),
+    )
+
+
+@dataclass
+class Machine:
+    random: Random
+    settings: Settings
+    disks: list[Disk]
+
+    @classmethod
+    async def formatted(cls, random, layout=(1, 0), slots=200, geometry=None, **settings):
+        geometry = geometry or tiny_geometry(random)
+        members, parity = layout
+        size_bytes = geometry.slot_offset(slots) + LABEL_BYTES
+        disks = [Disk(f"disk{number}", size_bytes) for number in range(members)]
+        machine = cls(random, replace(tiny_settings(random), **settings), disks)
+        await format_pool(machine.context(), disks, geometry, parity, random.randrange(3), (0, 0))
+        return machine
+
+    def context(self, read_only=False, delays=True):
+        return Context(self.settings, SeededRuntime(self.random, delays), read_only)
+
+    def mount(self, mode=Mode.NORMAL, read_only=False, delays=True):
+        return open_pool(self.context(read_only, delays), self.disks, mode)
+
+    @contextlib.asynccontextmanager
+    async def mount_and_abandon(self, mode=Mode.NORMAL, read_only=False, delays=True):
+        """Like a process that dies at the end of the block: closing writes nothing."""
+        async with self.mount(mode, read_only, delays) as pool:
+            try:
+                yield pool
+            finally:
+                pool.context.health.reason = "the process has died"
+                pool.log.reached = lambda sequence, durable=True: True
+
+    def _with(self, disks):
+        return Machine(Random(self.random.getrandbits(64)), self.settings, disks)
+
+    def after_power_cut(self):
+        return self._with([disk.after_power_cut(self.random) for disk in self.disks])
+
+    def after_kill(self):
+        return self._with([disk.after_kill() for disk in self.disks])
+
+    def plug_in(self):
+        """Adds a blank disk like the others."""
+        disk = Disk(f"disk{self.random.getrandbits(32):x}", max(disk.size_bytes() for disk in self.disks))
+        disk.before_change = self.disks[0].before_change
+        self.disks.append(disk)
+        return disk
+
+    def watch(self, before_change):
+        for disk in self.disks:
+            disk.before_change = before_change
+
+
+async def check(pool, repair=False):
+    """The checker's problems, as descriptions and counts."""
+    checker = Checker(pool.context, pool.metadata, pool.catalog, pool.trees, pool.blocks, repair)
+    report = await checker.check(lambda done, total: None)
+    return {problem.description: problem.count for problem in report.problems.values()}

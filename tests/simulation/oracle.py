@@ -1,0 +1,64 @@
+"""Compares a pool's names and content with a state of the model."""
+
+from engine.mapping.entries import PAGE, VALUE
+from engine.volumes.inode import ROOT
+from tests.simulation.model import ZEROS, Node
+
+
+class Violation(AssertionError):
+    """A promise was broken."""
+
+
+def require(condition, message):
+    if not condition:
+        raise Violation(message)
+
+
+def stored_state(pool):
+    """All that the pool holds, as a state of the model. The write cache must be empty."""
+    subtrees, contents = {}, {0: ZEROS}
+
+    def blocks_under(inode, entry, level, first):
+        """By number within the subtree. What is shared is read once."""
+        if entry not in subtrees:
+            blocks, entries = {}, pool.trees.children(entry)
+            used = entries.nonzero()[0]
+            for index, child in zip(used.tolist(), entries[used].tolist(), strict=True):
+                start = index << 9 * level
+                if level and child & ~VALUE == PAGE:
+                    below = blocks_under(inode, child, level - 1, first + start)
+                    blocks.update({start + number: block for number, block in below.items()})
+                else:
+                    if child not in contents:
+                        contents[child] = pool.reader.block(inode, first + start)
+                    blocks[start] = contents[child]
+            subtrees[entry] = blocks
+        return subtrees[entry]
+
+    state, directories = {}, [pool.catalog.get(ROOT)]
+    for directory in directories:
+        for inode in map(pool.catalog.get, pool.catalog.children(directory)):
+            require(
+                pool.catalog.lookup(directory.id, inode.name) is inode,
+                f"{inode.name} is listed but not found",
+            )
+            blocks = blocks_under(inode, inode.map.root, inode.map.height, 0)
+            state[inode.id] = Node(
+                directory.id, inode.name, inode.mode, inode.is_snapshot, inode.size, blocks
+            )
+            if inode.is_directory:
+                directories.append(inode)
+    return state
+
+
+def require_state(pool, expected):
+    found = stored_state(pool)
+    if found == expected:
+        return
+    require(found.keys() == expected.keys(), f"the inodes are {sorted(found)}, not {sorted(expected)}")
+    for number, node in found.items():
+        right = expected[number]
+        require(node[:-1] == right[:-1], f"inode {number} is {node[:-1]}, not {right[:-1]}")
+        numbers = node.blocks.keys() | right.blocks.keys()
+        wrong = sorted(n for n in numbers if node.blocks.get(n) != right.blocks.get(n))
+        require(not wrong, f"{node.name} differs in blocks {wrong[:10]}")

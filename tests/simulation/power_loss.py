@@ -1,0 +1,222 @@
+"""One seeded run: a pool lives through a few mounts, and crash images taken all along are recovered and judged.
+
+Each mount but the first starts from one of the images of the mount before.
+"""
+
+import contextlib
+import errno
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from random import Random
+
+import trio
+
+from engine.errors import Refused
+from engine.pool.lifecycle import Mode
+from tests.simulation.activity import under_way
+from tests.simulation.disk import Faults
+from tests.simulation.machine import LAYOUTS, Machine, check, tiny_settings
+from tests.simulation.model import History
+from tests.simulation.oracle import require, require_state
+from tests.simulation.scheduling import run_seeded
+from tests.simulation.workload import WEIGHTS, Workload
+
+
+@dataclass
+class Cut:
+    machine: Machine
+    history: History
+    # The shortest and the longest prefix that recovery may yield.
+    promised: int
+    acknowledged: int
+    tasks: set[str]
+    # How many more members the pool can lose.
+    expendable: int = 0
+    # Only the process died, so the promise rests on the host's cache.
+    killed: bool = False
+
+
+@dataclass
+class Tally:
+    cuts: int = 0
+    inside: Counter = field(default_factory=Counter)
+
+    def add(self, other):
+        self.cuts += other.cuts
+        self.inside.update(other.inside)
+
+
+@dataclass(frozen=True)
+class Plan:
+    layout: tuple[int, int]
+    slots: int
+    mounts: int
+    clients: int
+    operations: int
+    # The share of writes and flushes before which power fails.
+    cut_rate: float
+    recovery_cut_rate: float = 0.01
+    reshapes: bool = True
+    weights: dict[str, float] = field(default_factory=lambda: WEIGHTS)
+
+    @classmethod
+    def drawn(cls, random):
+        layout = random.choice(LAYOUTS)
+        operations, rate = random.choice(((16, 1), (60, 0.5), (150, 0.25), (300, 0.15)))
+        return cls(
+            layout,
+            slots=random.choice((56, 80, 200)),
+            mounts=3,
+            clients=random.randint(1, 4),
+            operations=operations,
+            cut_rate=1 if rate == 1 else rate / layout[0],
+        )
+
+
+def require_prefix(pool, cut):
+    """The engine says which prefix it recovered, and the content must bear that out."""
+    sequence = pool.log.sequence
+    require(not pool.damage, f"recovery reports damage: {pool.damage}")
+    require(
+        sequence >= cut.promised, f"operations up to {cut.promised} were promised, and {sequence} recovered"
+    )
+    require(sequence <= cut.acknowledged, f"{sequence} operations were recovered, of {cut.acknowledged}")
+    require_state(pool, cut.history.at(sequence))
+
+
+class Simulation:
+    def __init__(self, seed, **choices):
+        """`choices` override parts of the plan that the seed draws."""
+        self.seed = seed
+        self._random = Random(seed)
+        self.plan = replace(Plan.drawn(self._random), **choices)
+        self.tally = Tally()
+        self.counters = Counter()
+        self._casualties = 0
+
+    def run(self):
+        try:
+            cut = run_seeded(self.seed, self._format)
+            for _ in range(self.plan.mounts):
+                cuts = run_seeded(self.seed, self._live, cut)
+                cut = self._random.choice(cuts[len(cuts) // 2 :])
+                cut = replace(cut, machine=cut.machine.after_kill())
+                run_seeded(self.seed, self._judge_all, cuts)
+        except BaseException as error:
+            error.add_note(f"replay it with: tools/torture --seed {self.seed} --cuts 1")
+            raise
+        return self
+
+    async def _format(self):
+        machine = await Machine.formatted(Random(self.seed + 1), self.plan.layout, self.plan.slots)
+        return Cut(machine.after_power_cut(), History(0, {}), 0, 0, set())
+
+    async def _live(self, start):
+        random, plan, machine, cuts = self._random, self.plan, start.machine, []
+        # A write that an earlier mount logged must fit the cache, as any real setting ensures.
+        machine.settings = replace(tiny_settings(random), batch_blocks=machine.settings.batch_blocks)
+
+        def cut(rate=plan.cut_rate):
+            if random.random() < rate:
+                killed = random.random() < 0.1
+                image = machine.after_kill() if killed else machine.after_power_cut()
+                promised = history.promised_after_kill() if killed else history.promised_after_power_cut()
+                tasks = under_way() | ({"degraded"} if pool.members.absent() else set())
+                cuts.append(
+                    Cut(
+                        image,
+                        history,
+                        promised,
+                        history.last,
+                        tasks,
+                        plan.layout[1] - self._casualties,
+                        killed,
+                    )
+                )
+
+        async with machine.mount() as pool:
+            require_prefix(pool, start)
+            self._casualties = len(pool.members.absent())
+            history = History(pool.log.sequence, start.history.at(pool.log.sequence))
+            workload = Workload(pool, history, random, weights=plan.weights)
+            machine.watch(cut)
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(workload.run, plan.clients, plan.operations)
+                if plan.reshapes and random.random() < (0.7 if len(machine.disks) > 1 else 0.1):
+                    nursery.start_soon(self._reshape, machine, pool, history)
+            cut(1)
+            require(pool.context.health.reason is None, pool.context.health.reason)
+        history.synced = history.last
+        cut(1)
+        self.counters.update(
+            {name: getattr(pool.context.counters, name) for name in pool.context.counters.__slots__}
+        )
+        return cuts
+
+    async def _reshape(self, machine, pool, history):
+        random, members, reshaper = self._random, pool.members, pool.reshaper
+        for _ in range(2):
+            began, wait = history.last, random.randrange(self.plan.operations // 3)
+            with trio.move_on_after(10):
+                while history.last < began + wait:
+                    await trio.sleep(0.01)
+            action = random.choice(("fail", "fail", "replace", "replace", "add", "remove", "grow"))
+            member = random.choice(members.absent() or members.present())
+            with _unless_refused():
+                if action == "fail" and self._casualties < members.label.parity:
+                    self._casualties += 1
+                    disk = random.choice(members.written()).device
+                    disk.faults = Faults(random)
+                    disk.faults.countdowns[random.choice(("write error", "flush error"))] = random.randrange(
+                        5
+                    )
+                elif action == "replace":
+                    await reshaper.start_replacing(member, machine.plug_in())
+                elif action == "add" and len(members.by_position) < 6:
+                    await reshaper.add(machine.plug_in())
+                elif action == "remove":
+                    await reshaper.start_removing(member)
+                elif action == "grow":
+                    await reshaper.grow(
+                        max(d.size_bytes() for d in machine.disks) + 4 * members.geometry.slot_bytes
+                    )
+                await reshaper.finish()
+
+    async def _judge_all(self, cuts):
+        while cuts:
+            cuts += await self._judge(cuts.pop())
+
+    async def _judge(self, cut):
+        """Returns the cuts that fell during this one's recovery."""
+        random, machine, nested = self._random, cut.machine, []
+        if cut.expendable > 0 and random.random() < 0.3:
+            for _ in range(random.randint(1, cut.expendable)):
+                machine.disks.remove(random.choice(machine.disks))
+
+        def cut_again():
+            if random.random() < self.plan.recovery_cut_rate:
+                image = machine.after_kill() if cut.killed else machine.after_power_cut()
+                nested.append(replace(cut, machine=image, tasks={"recovery"}, expendable=0))
+
+        machine.watch(cut_again)
+        try:
+            async with machine.mount_and_abandon(Mode.REPAIR, random.random() < 0.05, delays=False) as pool:
+                machine.watch(lambda: None)
+                require_prefix(pool, cut)
+                problems = await check(pool)
+                require(not problems, f"the checker found {problems}")
+        except BaseException as error:
+            error.add_note(f"cut {self.tally.cuts}, inside {sorted(cut.tasks)}, plan {self.plan}")
+            raise
+        self.tally.cuts += 1
+        self.tally.inside.update(cut.tasks)
+        return nested
+
+
+@contextlib.contextmanager
+def _unless_refused():
+    try:
+        yield
+    except Refused as error:
+        if error.errno not in (errno.EBUSY, errno.EINVAL, errno.ENOSPC, errno.EIO):
+            raise

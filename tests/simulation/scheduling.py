@@ -1,0 +1,65 @@
+"""Takes every source of chance out of a run: threads, clocks, randomness and trio's order of tasks."""
+
+from unittest import mock
+
+import trio
+import trio.testing
+from trio._core import _run as trio_run
+
+from engine.runtime import Runtime
+
+# On the mock clock. Nothing that makes progress takes this long.
+HANG_SECONDS = 3600
+
+
+class SeededRuntime(Runtime):
+    """Offloaded work runs inline, while other tasks get a seeded number of turns before and after it."""
+
+    def __init__(self, random, delays=True):
+        self.cores = 2
+        self._random = random
+        self._delays = delays
+
+    async def _delay(self):
+        choice = self._random.random()
+        if choice < 0.15:
+            await trio.sleep(self._random.choice((0.0001, 0.001, 0.01)) * self._random.random())
+        elif choice < 0.6:
+            for _ in range(self._random.randint(1, 3)):
+                await trio.lowlevel.checkpoint()
+
+    async def offload(self, work):
+        if not self._delays:
+            return work()
+        await trio.lowlevel.checkpoint()
+        with trio.CancelScope(shield=True):
+            await self._delay()
+            try:
+                return work()
+            finally:
+                await self._delay()
+
+    async def offload_brief(self, work):
+        if self._random.random() < 0.5:
+            work()
+        else:
+            await self.offload(work)
+
+    def now_ns(self):
+        return 1_700_000_000 * 10**9 + int(trio.current_time() * 10**9)
+
+    def random_bytes(self, count):
+        return self._random.randbytes(count)
+
+
+def run_seeded(seed, function, *arguments):
+    """Runs an async function on a mock clock. A hang raises trio.TooSlowError."""
+
+    async def bounded():
+        with trio.fail_after(HANG_SECONDS):
+            return await function(*arguments)
+
+    # These two are the hooks that trio keeps for hypothesis.
+    with mock.patch.object(trio_run, "_ALLOW_DETERMINISTIC_SCHEDULING", True):
+        trio_run._r.seed(seed)
+        return trio.run(bounded, clock=trio.testing.MockClock(autojump_threshold=0))

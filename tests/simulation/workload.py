@@ -1,0 +1,353 @@
+"""Concurrent clients that mix every operation, and keep the model in step with the engine's order.
+
+A client states its operation's effect beforehand. The effect goes into the model at the moment that the
+engine numbers the operation, and owes nothing to what the engine logs or stores for it.
+"""
+
+import contextlib
+import errno
+import io
+import stat
+from collections import Counter
+
+import trio
+
+from engine.datapath.operations import Code
+from engine.errors import NoSpace, Refused
+from engine.maintenance.collector import Effort
+from engine.volumes.inode import ORPHANS, ROOT
+from tests.simulation.model import BLOCK, Node
+from tests.simulation.oracle import require
+
+FILE, DIRECTORY = stat.S_IFREG | 0o644, stat.S_IFDIR | 0o755
+SNAPSHOT = stat.S_IFREG | 0o444
+MOST_NODES = 8
+# In blocks. Writes gather around the start and around the borders between pages of each level.
+_BORDERS = (0, 0, 0, 0, 0, 512, 512, 1 << 18, 1 << 27)
+_RACES = (errno.ENOENT, errno.EEXIST, errno.ENOTEMPTY, errno.EISDIR, errno.ENOTDIR, errno.EINVAL)
+WEIGHTS = {
+    "write": 40,
+    "read": 8,
+    "fsync": 10,
+    "close": 3,
+    "truncate": 2,
+    "discard": 4,
+    "copy": 4,
+    "chmod": 1,
+    "create": 2,
+    "mkdir": 0.5,
+    "rename": 2,
+    "unlink": 3,
+    "snapshot": 2,
+    "clone": 1,
+    "rollback": 1,
+    "replicate": 0.7,
+    "collect": 1.5,
+    "settle": 0.3,
+    "scrub": 0.3,
+    "pause": 2,
+}
+
+
+class Workload:
+    def __init__(self, pool, history, random, tolerated=(NoSpace,), weights=WEIGHTS):
+        self._pool, self._history, self._random = pool, history, random
+        self._tolerated = tolerated
+        self._weights = {name: weight * random.choice((0.3, 1, 1, 3)) for name, weight in weights.items()}
+        self._span_blocks = random.choice((8, 24, 64))
+        self._seen_blocks = [random.randbytes(BLOCK)]
+        self._effects = {}
+        # A copy reads and then writes, so nobody else may change its source meanwhile.
+        self._changing, self._copying = Counter(), Counter()
+        self.done, self.failed = Counter(), Counter()
+        self._add, pool.log.add = pool.log.add, self._numbered
+
+    def _numbered(self, code, numbers, strings=()):
+        self._history.append()
+        if effect := self._effects.get(trio.lowlevel.current_task()):
+            self._history.change(effect(code))
+        return self._add(code, numbers, strings)
+
+    async def run(self, clients, operations):
+        async def client():
+            for name in self._random.choices(
+                list(self._weights), self._weights.values(), k=operations // clients
+            ):
+                await self.do(name)
+
+        async with trio.open_nursery() as nursery:
+            for _ in range(clients):
+                nursery.start_soon(client)
+
+    async def do(self, name):
+        await trio.lowlevel.checkpoint()
+        try:
+            with contextlib.ExitStack() as held:
+                if not any(node.is_file and not node.is_snapshot for node in self._history.now.values()):
+                    name = "create"
+                elif len(self._history.now) >= MOST_NODES and name in (
+                    "create",
+                    "mkdir",
+                    "snapshot",
+                    "clone",
+                    "replicate",
+                ):
+                    name = "unlink"
+                await getattr(self, f"_{name}")(held)
+            self.done[name] += 1
+        except Refused as error:
+            if error.errno not in _RACES:
+                raise
+        except self._tolerated:
+            self.failed[name] += 1
+        finally:
+            self._effects.pop(trio.lowlevel.current_task(), None)
+
+    def _expect(self, effect):
+        self._effects[trio.lowlevel.current_task()] = effect
+
+    def _expect_of(self, lun, change):
+        """An operation on a file that has lost its name shows nowhere."""
+        history = self._history
+        self._expect(lambda code: {lun.id: change(history.now[lun.id])} if lun.id in history.now else {})
+
+    def _hold(self, held, number):
+        self._pool.namespace.hold(number)
+        held.callback(self._pool.namespace.release, number)
+        return self._pool.catalog.get(number)
+
+    def _pick(self, held, suitable):
+        numbers = [number for number, node in self._history.now.items() if suitable(number, node)]
+        if not numbers:
+            raise Refused(errno.ENOENT, "nothing is suitable")
+        return self._hold(held, self._random.choice(numbers))
+
+    @staticmethod
+    def _mark(held, marks, number):
+        marks[number] += 1
+        held.callback(marks.subtract, [number])
+
+    def _file(self, held):
+        return self._pick(held, lambda _, node: node.is_file)
+
+    def _lun(self, held):
+        lun = self._pick(held, lambda n, node: node.is_file and not node.is_snapshot and not self._copying[n])
+        self._mark(held, self._changing, lun.id)
+        return lun
+
+    def _directory(self, held):
+        others = [number for number, node in self._history.now.items() if not node.is_file]
+        return self._hold(held, self._random.choice([ROOT, *others]))
+
+    def _name(self):
+        return self._random.choice((b"n", b"a rather longer name ")) + b"%d" % self._random.randrange(8)
+
+    def _find(self, directory, name):
+        return next((n for n, node in self._history.now.items() if node[:2] == (directory.id, name)), None)
+
+    def _offset(self):
+        random = self._random
+        block = max(0, random.choice(_BORDERS) - 4) + random.randrange(self._span_blocks)
+        return block * BLOCK + random.choice((0, 0, 0, 512, random.randrange(BLOCK)))
+
+    def _block(self, kind):
+        random, seen = self._random, self._seen_blocks
+        if kind < 2:
+            return random.randbytes(4) * (BLOCK // 4) if kind else bytes(BLOCK)
+        if kind < 4:
+            return random.choice(seen)
+        seen.append(random.randbytes(64) * (BLOCK // 64) if kind < 6 else random.randbytes(BLOCK))
+        del seen[:-64]
+        return seen[-1]
+
+    def _data(self):
+        random, most = self._random, self._pool.writer.piece_bytes
+        length = random.choice((BLOCK, BLOCK, random.randint(1, BLOCK), random.randint(1, most), most))
+        kinds = random.choice((range(9), [random.randrange(9)]))
+        return b"".join(self._block(random.choice(kinds)) for _ in range(-(-length // BLOCK)))[:length]
+
+    async def _write(self, held):
+        lun, offset, data = self._lun(held), self._offset(), self._data()
+        self._expect_of(lun, lambda node: node.written(offset, data))
+        try:
+            self._pool.writer.write_nowait(lun, offset, data)
+        except trio.WouldBlock:
+            await self._pool.writer.write(lun, offset, data)
+
+    async def _read(self, held):
+        lun, offset, began = self._file(held), self._offset(), self._history.last
+        length = self._random.choice((100, BLOCK, 5 * BLOCK, 40 * BLOCK))
+        expected = self._history.now[lun.id].read(offset, length)
+        try:
+            data = bytes(self._pool.reader.read_nowait(lun, offset, length))
+        except trio.WouldBlock:
+            data = bytes(await self._pool.reader.read(lun, offset, length))
+        require(len(data) == len(expected), "a read has the wrong length")
+        if data != expected and lun.id in self._history.now:
+            versions = [
+                state[lun.id].read(offset, length).ljust(length, b"\0")
+                for state in self._history.since(began)
+            ]
+            for start in range(-(offset % BLOCK), len(data), BLOCK):
+                part = slice(max(0, start), min(len(data), start + BLOCK))
+                require(any(data[part] == version[part] for version in versions), "a read gave other bytes")
+
+    async def _fsync(self, held):
+        sequence = self._history.last
+        await self._pool.log.commit()
+        self._history.synced = max(self._history.synced, sequence)
+
+    async def _close(self, held):
+        sequence = self._history.last
+        await self._pool.log.commit(durable=False)
+        self._history.closed = max(self._history.closed, sequence)
+
+    async def _truncate(self, held):
+        lun, size = self._lun(held), self._random.choice((0, self._offset(), self._offset()))
+        self._expect_of(lun, lambda node: node.truncated(size))
+        await self._pool.ranges.truncate(lun, size)
+
+    async def _discard(self, held):
+        lun, (start, stop) = self._lun(held), sorted((self._offset(), self._offset()))
+        extend = self._random.random() < 0.3
+        self._expect_of(
+            lun, lambda node: node.zeroed(start, stop)._replace(size=max(node.size, stop * extend))
+        )
+        await self._pool.ranges.discard(lun, start, stop - start, extend)
+
+    async def _copy(self, held):
+        random, history = self._random, self._history
+        target = self._lun(held)
+        source = self._pick(held, lambda n, node: node.is_file and self._changing[n] == (n == target.id))
+        self._mark(held, self._copying, source.id)
+        borders = [random.choice(_BORDERS) * BLOCK for _ in range(2)]
+        start, to = borders if random.random() < 0.5 else (self._offset(), self._offset())
+        length = random.choice((3 * BLOCK + 7, 512 * BLOCK, 1 << 40))
+        origin = history.now[source.id]
+        copied = await self._pool.ranges.copy(source, start, target, to, length)
+        # The length is known only now, but no other task has run since the operation was numbered.
+        if copied and target.id in history.now:
+            history.change({target.id: history.now[target.id].copied_into(to, origin, start, copied)})
+
+    async def _chmod(self, held):
+        lun, mode = self._lun(held), FILE ^ self._random.randrange(8)
+        self._expect_of(lun, lambda node: node._replace(mode=mode))
+        await self._pool.writer.set_attributes(lun, lambda: (lun.size, mode, *lun.attributes()[2:]))
+
+    def _made(self, nodes):
+        return {inode.id: node for inode, node in zip(self._pool.applier.made, nodes, strict=True)}
+
+    async def _create(self, held, mode=FILE):
+        directory, name = self._directory(held), self._name()
+        self._expect(lambda code: self._made([Node(directory.id, name, mode)]))
+        inode = await self._pool.namespace.create(directory, name, mode, 0, 0)
+        self._pool.namespace.release(inode.id)
+
+    async def _mkdir(self, held):
+        await self._create(held, DIRECTORY)
+
+    def _entry(self, held):
+        inode = self._pick(held, lambda number, node: True)
+        return self._hold(held, inode.parent), inode.name, inode.is_directory
+
+    async def _rename(self, held):
+        (source, old, _), target, new = self._entry(held), self._directory(held), self._name()
+        exchange = self._random.random() < 0.3 and self._find(target, new) is not None
+
+        def effect(code):
+            moved, other, now = self._find(source, old), self._find(target, new), self._history.now
+            displaced = now[other]._replace(parent=source.id, name=old) if exchange else None
+            return {other: displaced, moved: now[moved]._replace(parent=target.id, name=new)}
+
+        self._expect(effect)
+        await self._pool.namespace.rename(source, old, target, new, exchange=exchange)
+
+    async def _unlink(self, held):
+        directory, name, is_directory = self._entry(held)
+        self._expect(lambda code: {self._find(directory, name): None})
+        await self._pool.namespace.unlink(directory, name, is_directory)
+
+    async def _durably(self, operation, effect):
+        """For operations that are durable when they return."""
+        sequences = [self._history.synced]
+
+        def noting(code):
+            if changes := effect(code):
+                sequences.append(self._history.last)
+            return changes
+
+        self._expect(noting)
+        await operation
+        self._history.synced = max(self._history.synced, *sequences)
+
+    async def _snapshot(self, held):
+        luns = list(dict.fromkeys(self._lun(held) for _ in range(self._random.randint(1, 3))))
+        suffix = b"%d" % self._random.randrange(100)
+
+        def frozen(node):
+            return node._replace(name=node.name + b"@" + suffix, mode=node.mode & ~0o222, is_snapshot=True)
+
+        await self._durably(
+            self._pool.snapshots.snapshot(luns, suffix),
+            lambda code: self._made([frozen(self._history.now[lun.id]) for lun in luns]),
+        )
+
+    async def _clone(self, held):
+        source, directory, name = self._file(held), self._directory(held), self._name()
+        # Its content is known to the model for as long as it has a name, or nobody changes it.
+        if self._changing[source.id]:
+            return
+        self._mark(held, self._copying, source.id)
+        node = self._history.now[source.id]
+        node = node._replace(parent=directory.id, name=name, mode=node.mode | stat.S_IWUSR, is_snapshot=False)
+        await self._durably(
+            self._pool.snapshots.clone(source, directory, name), lambda code: self._made([node])
+        )
+
+    async def _rollback(self, held):
+        lun, snapshot = self._lun(held), self._pick(held, lambda _, node: node.is_snapshot)
+        old = self._history.now[snapshot.id]
+
+        def effect(code):
+            node = self._history.now[lun.id]._replace(size=old.size, blocks=old.blocks)
+            return {lun.id: None, **self._made([node])}
+
+        await self._durably(self._pool.snapshots.rollback(lun, snapshot), effect)
+
+    async def _replicate(self, held):
+        snapshot, base = (self._pick(held, lambda _, node: node.is_snapshot) for _ in range(2))
+        directory = self._directory(held) if base is snapshot else self._hold(held, base.parent)
+        node, stream = self._history.now[snapshot.id], io.BytesIO()
+
+        async def write(data):
+            stream.write(data)
+
+        async def read(length):
+            await trio.lowlevel.checkpoint()
+            return stream.read(length)
+
+        def effect(code):
+            if code == Code.CLONE and self._pool.applier.made[0].parent != ORPHANS:
+                return self._made([node._replace(parent=directory.id)])
+            return {}
+
+        await self._pool.sender.send(snapshot, None if base is snapshot else base, write)
+        stream.seek(0)
+        if self._find(directory, node.name) is not None:
+            self._expect(lambda code: {self._find(directory, node.name): None})
+            await self._pool.namespace.unlink(directory, node.name)
+        await self._durably(self._pool.receiver.receive(directory, read, (0, 0)), effect)
+
+    async def _collect(self, held):
+        await self._pool.collector.round(Effort.THOROUGH)
+
+    async def _settle(self, held):
+        await self._pool.upkeep.settle()
+
+    async def _scrub(self, held):
+        report = await self._pool.scrubber.scrub(lambda done, total: None)
+        if self._tolerated == (NoSpace,):
+            require(not report.damaged_blocks and not report.damaged_metadata, f"scrub found {report}")
+
+    async def _pause(self, held):
+        await trio.sleep(self._random.choice((0.01, 0.5, 3, 6, 12)))
