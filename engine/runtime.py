@@ -24,22 +24,25 @@ class Runtime:
         """Runs `work` on a worker thread. Once started, it finishes even if the caller is cancelled."""
         return await trio.to_thread.run_sync(work)
 
-    async def offload_brief(self, work: Callable[[], None]) -> None:
-        """Like `offload`, but while such work has been quick it runs right here.
+    @property
+    def is_brief(self) -> bool:
+        """Whether commits have lately been quick enough to run on the trio thread.
 
-        On flash a commit takes about as long as the trip to a thread and back, which would halve the rate
-        of synchronous writes. One slow commit sends the next ones to a thread again.
+        On flash one takes about as long as the trip to a thread and back, which would halve the rate of
+        synchronous writes. One slow commit sends the next ones to a thread again.
         """
+        return self._brief_seconds < _BRIEF_SECONDS
 
-        def timed() -> None:
-            start = time.perf_counter()
-            work()
-            self._brief_seconds = max(time.perf_counter() - start, self._brief_seconds / 2)
+    def run_timed(self, commit: Callable[[], None]) -> None:
+        start = time.perf_counter()
+        commit()
+        self._brief_seconds = max(time.perf_counter() - start, self._brief_seconds / 2)
 
-        if self._brief_seconds < _BRIEF_SECONDS:
-            timed()
+    async def offload_brief(self, commit: Callable[[], None]) -> None:
+        if self.is_brief:
+            self.run_timed(commit)
         else:
-            await self.offload(timed)
+            await self.offload(lambda: self.run_timed(commit))
 
     def now_ns(self) -> int:
         return time.time_ns()

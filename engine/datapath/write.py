@@ -57,12 +57,12 @@ class Writer:
         # One write is one operation up to this length, however it is aligned.
         self.piece_bytes = min(MAX_WRITE_BLOCKS - 2, cache.batch_blocks - 2) * BLOCK_BYTES
 
-    def write_nowait(self, lun: Lun, offset: int, data: Bytes) -> None:
-        """Raises WouldBlock, having done nothing, if the write has to wait."""
-        if self._queued or len(data) > self.piece_bytes or not self._try_write(lun, offset, data):
+    def write_nowait(self, lun: Lun, offset: int, data: Bytes, touch: bool = True) -> None:
+        """Raises WouldBlock, having done nothing, if the write has to wait. `touch` sets the LUN's times."""
+        if self._queued or len(data) > self.piece_bytes or not self._try_write(lun, offset, data, touch):
             raise trio.WouldBlock
 
-    async def write(self, lun: Lun, offset: int, data: Bytes) -> None:
+    async def write(self, lun: Lun, offset: int, data: Bytes, touch: bool = True) -> None:
         require_changeable(lun, offset + len(data))
         view = memoryview(data)
         for start in range(0, len(view), self.piece_bytes):
@@ -71,10 +71,10 @@ class Writer:
             while True:
                 await self._space.wait(block_count)
                 async with self._turn(lambda: self._cache.fits(lun, block_count)):  # noqa: B023
-                    if self._try_write(lun, offset + start, piece):
+                    if self._try_write(lun, offset + start, piece, touch):
                         break
 
-    def _try_write(self, lun: Lun, offset: int, data: Bytes) -> bool:
+    def _try_write(self, lun: Lun, offset: int, data: Bytes, touch: bool) -> bool:
         length = len(data)
         end = offset + length
         if self._health.reason is not None or not lun.writable or end > MAX_LUN_BYTES:
@@ -92,7 +92,7 @@ class Writer:
             if tail and end < lun.size:
                 tail = self._reader.block(lun, last)[end % BLOCK_BYTES :]
             data = b"".join((head, data, tail))
-        self._cache_blocks(lun, first, max(lun.size, end), self._now_ns(), data)
+        self._cache_blocks(lun, first, max(lun.size, end), self._now_ns() if touch else lun.mtime_ns, data)
         self._counters.client_writes += 1
         self._counters.client_bytes_written += length
         return True
@@ -101,7 +101,8 @@ class Writer:
         cache = self._cache
         cache.put(lun, self._log.add(Code.WRITE, (lun.id, first, size, time_ns), (data,)), first, data)
         lun.size = size
-        lun.mtime_ns = lun.ctime_ns = time_ns
+        if time_ns != lun.mtime_ns:
+            lun.mtime_ns = lun.ctime_ns = time_ns
         if 2 * cache.active.block_count >= cache.batch_blocks and cache.frozen is None:
             self._flusher.chore.wake()
 

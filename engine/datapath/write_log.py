@@ -4,8 +4,9 @@ A commit appends the operations that no checkpoint holds yet. When too many byte
 commits they are skipped instead, and the next commit is a checkpoint: bulk data is written once.
 """
 
+import contextlib
 from collections import deque
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 
 import trio
 
@@ -110,20 +111,39 @@ class WriteLog:
         finally:
             self._lock.release()
 
+    def commit_nowait(self, durable: bool = True) -> None:
+        """Commits on this thread, or raises WouldBlock if that could take long."""
+        if self.reached(self.sequence, durable):
+            return
+        self._context.health.require_writable()
+        if self._lock.locked() or not self._context.runtime.is_brief or self._needs_checkpoint():
+            raise trio.WouldBlock
+        self._context.counters.commits += 1
+        with self._appending(durable) as append:
+            self._context.runtime.run_timed(append)
+
     async def _commit(self, durable: bool) -> None:
-        stored = self._journal.durable
-        self._move_tail()
-        while self._unlogged and self.sequence - len(self._unlogged) < stored.cut:
-            self._unlogged_bytes -= len(self._unlogged.popleft())
-        if self._last_skipped > stored.cut or not self.ring.fits(self._unlogged_bytes):
+        if self._needs_checkpoint():
             await self.checkpoint()
             return
+        with self._appending(durable) as append, trio.CancelScope(shield=True):
+            await self._context.runtime.offload_brief(append)
+
+    def _needs_checkpoint(self) -> bool:
+        cut = self._journal.durable.cut
+        self._move_tail()
+        while self._unlogged and self.sequence - len(self._unlogged) < cut:
+            self._unlogged_bytes -= len(self._unlogged.popleft())
+        return self._last_skipped > cut or not self.ring.fits(self._unlogged_bytes)
+
+    @contextlib.contextmanager
+    def _appending(self, durable: bool) -> Iterator[Callable[[], None]]:
+        """Takes the unlogged operations, and gives the blocking call that stores them."""
         payload, last = b"".join(self._unlogged), self.sequence
         self._unlogged.clear()
         self._unlogged_bytes = 0
         try:
-            with trio.CancelScope(shield=True):
-                await self._context.runtime.offload_brief(lambda: self._append(payload, durable))
+            yield lambda: self._append(payload, durable)
         except NoSpace:
             self._skip()
             raise
