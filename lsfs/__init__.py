@@ -1,0 +1,36 @@
+"""lsfs: a deduplicating, compressing, log-structured store for disk images.
+
+The names in `__all__` are the public interface, and docs/python.md describes them. Every submodule, and
+the whole of the `engine` package, is private.
+"""
+
+from typing import TYPE_CHECKING
+
+from lsfs.errors import Error
+from lsfs.version import VERSION
+
+if TYPE_CHECKING:
+    from lsfs.api.asynchronous import AsyncLun, AsyncPool, create_pool_async, open_pool_async
+    from lsfs.api.blocking import Lun, Pool, create_pool, open_pool
+
+__version__ = VERSION
+__all__ = [
+    "AsyncLun",
+    "AsyncPool",
+    "Error",
+    "Lun",
+    "Pool",
+    "create_pool",
+    "create_pool_async",
+    "open_pool",
+    "open_pool_async",
+]
+
+
+def __getattr__(name: str) -> object:
+    # Loaded on first use, so that the command line starts without numpy and the engine.
+    if name not in __all__:
+        raise AttributeError(f"module 'lsfs' has no attribute {name!r}")
+    from lsfs.api import asynchronous, blocking
+
+    return getattr(asynchronous if "async" in name.lower() else blocking, name)

@@ -1,7 +1,11 @@
 """The figures that `lsfs status` reports. docs/commands.md says what each one counts."""
 
 import dataclasses
+import os
+from collections.abc import AsyncIterator
 from typing import Any
+
+import trio
 
 from engine.arrays import BLOCK_BYTES
 from engine.pool.parts import Pool
@@ -20,7 +24,26 @@ def _device(pool: Pool, member: Member) -> dict[str, Any]:
     }
 
 
-def status(pool: Pool) -> dict[str, Any]:
+async def listing(pool: Pool, exclusive: bool) -> AsyncIterator[dict[str, Any]]:
+    """Every LUN and snapshot that has a name."""
+    for number in pool.catalog.numbers():
+        if number % 256 == 0:
+            await trio.lowlevel.checkpoint()
+        inode = pool.catalog.get(number)
+        if inode.is_file and (path := pool.catalog.path(inode)):
+            entry = {
+                "path": os.fsdecode(path),
+                "kind": "snapshot" if inode.is_snapshot else "lun",
+                "size_bytes": inode.size,
+                "mapped_bytes": inode.map.mapped_blocks * BLOCK_BYTES,
+            }
+            yield entry | (
+                {"exclusive_bytes": await pool.inspector.exclusive_bytes(inode)} if exclusive else {}
+            )
+
+
+def status(pool: Pool, inspecting: bool = False) -> dict[str, Any]:
+    """With `inspecting`, the pool is read-only just to be looked at, which says nothing of its health."""
     members, space, roots = pool.members, pool.space, pool.metadata.store.roots
     health, reason = "ok", None
     if absent := members.absent():
@@ -30,7 +53,7 @@ def status(pool: Pool) -> dict[str, Any]:
         )
     elif pool.metadata.segments.host_full:
         reason = HOST_FULL
-    if pool.context.health.reason:
+    if pool.context.health.reason and (pool.damage or not inspecting):
         health, reason = (
             "read-only",
             "; ".join([pool.context.health.reason, *pool.damage, *filter(None, [reason])]),

@@ -1,0 +1,1 @@
+"""The Python API, which needs no mount. Import it from `lsfs` itself."""

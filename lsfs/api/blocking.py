@@ -1,0 +1,292 @@
+"""Pools and LUNs for plain code. Any thread may use them."""
+
+import atexit
+import errno
+import io
+import operator
+import os
+import stat
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
+
+import trio
+
+from engine.datapath.write import require_changeable
+from engine.pool.status import listing
+from engine.volumes.inode import Inode
+from engine.volumes.namespace import refusal
+from engine.volumes.snapshots import require_file
+from lsfs import mounts
+from lsfs.control.embedded import EmbeddedPool
+from lsfs.control.ownership import initialise
+from lsfs.control.target import pool_directory
+from lsfs.errors import Error
+from lsfs.text import DEFAULT_MEMORY, parse_memory, parse_size
+
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer, WriteableBuffer
+
+AnyPath = str | os.PathLike[str]
+_READ_PIECE_BYTES = 4 << 20
+
+
+def _count(value: int, what: str) -> int:
+    if operator.index(value) < 0:
+        raise Error(errno.EINVAL, f"{what} cannot be negative")
+    return operator.index(value)
+
+
+class Lun(io.RawIOBase):
+    """A LUN or snapshot as an unbuffered binary file. Reads and writes are never short. Get one from `Pool.open`."""
+
+    def __init__(
+        self, embedded: EmbeddedPool, inode: Inode, name: str, readable: bool, writable: bool
+    ) -> None:
+        self._embedded, self._engine, self._inode = embedded, embedded.pool, inode
+        self._readable, self._writable = readable, writable
+        self._position = 0
+        self.name = name
+
+    def _require(self, allowed: bool = True, action: str = "") -> None:
+        if self.closed:
+            raise ValueError("I/O operation on a closed LUN")
+        if not allowed:
+            raise io.UnsupportedOperation(f"{self.name} is not open for {action}")
+
+    def readable(self) -> bool:
+        return self._readable
+
+    def writable(self) -> bool:
+        return self._writable
+
+    def seekable(self) -> bool:
+        return True
+
+    @property
+    def size(self) -> int:
+        return self._inode.size
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET, /) -> int:
+        """Also takes `os.SEEK_DATA` and `os.SEEK_HOLE`."""
+        self._require()
+        if whence in (os.SEEK_DATA, os.SEEK_HOLE):
+            self._position = self._embedded.call(partial(self._search, _count(offset, "an offset"), whence))
+        elif whence in (os.SEEK_SET, os.SEEK_CUR, os.SEEK_END):
+            self._position = _count((0, self._position, self.size)[whence] + offset, "a position")
+        else:
+            raise ValueError(f"{whence} is not a value for whence")
+        return self._position
+
+    async def _search(self, offset: int, whence: int) -> int:
+        await self._engine.flusher.drain()
+        search = (
+            self._engine.inspector.next_data if whence == os.SEEK_DATA else self._engine.inspector.next_hole
+        )
+        if offset >= self.size or (found := search(self._inode, offset)) is None:
+            raise Error(errno.ENXIO, "there is no more data")
+        return found
+
+    def readinto(self, buffer: "WriteableBuffer", /) -> int:
+        self._require(self._readable, "reading")
+        view, done = memoryview(buffer).cast("B"), 0
+        while done < len(view):
+            length = min(len(view) - done, _READ_PIECE_BYTES)
+            data = self._embedded.call(
+                partial(self._engine.reader.read, self._inode, self._position + done, length)
+            )
+            if not data:
+                break
+            view[done : done + len(data)] = data
+            done += len(data)
+        self._position += done
+        return done
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        remaining = max(0, self.size - self._position)
+        buffer = bytearray(remaining if size is None or size < 0 else min(size, remaining))
+        return bytes(memoryview(buffer)[: self.readinto(buffer)])
+
+    def readall(self) -> bytes:
+        return self.read()
+
+    def write(self, data: "ReadableBuffer", /) -> int:
+        self._require(self._writable, "writing")
+        view = memoryview(data)
+        view = view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
+        self._embedded.call(partial(self._engine.writer.write, self._inode, self._position, view))
+        self._position += len(view)
+        return len(view)
+
+    def truncate(self, size: int | None = None, /) -> int:
+        self._require(self._writable, "writing")
+        size = self._position if size is None else _count(size, "a size")
+        self._embedded.call(partial(self._engine.ranges.truncate, self._inode, size))
+        return size
+
+    def discard(self, offset: int, length: int) -> None:
+        """Makes a range read as zeros, and frees its space. The size stays."""
+        self._require(self._writable, "writing")
+        offset, length = _count(offset, "an offset"), _count(length, "a length")
+        self._embedded.call(partial(self._engine.ranges.discard, self._inode, offset, length))
+
+    def sync(self) -> None:
+        """Returns once all that was written would survive power loss."""
+        self._require()
+        self._embedded.call(self._engine.log.commit)
+
+    def close(self) -> None:
+        """What was written then survives the death of this process."""
+        if not self.closed:
+            super().close()
+            if not self._embedded.closed:
+                self._embedded.call(self._release)
+
+    async def _release(self) -> None:
+        self._inode.open_count -= 1
+        self._engine.namespace.release(self._inode.id)
+        if self._writable:
+            await self._engine.log.commit(durable=False)
+
+    def __del__(self) -> None:
+        # The collector may run this on the pool's own thread, which must not wait for itself.
+        if not self.closed:
+            super().close()
+            self._embedded.call_soon(self._release)
+
+
+class Pool:
+    """An open pool. Paths are relative to its root. Get one from `open_pool` or `create_pool`."""
+
+    def __init__(self, embedded: EmbeddedPool) -> None:
+        self._embedded, self._engine = embedded, embedded.pool
+        atexit.register(self.close)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Returns once all is durable."""
+        atexit.unregister(self.close)
+        self._embedded.close()
+
+    def _place(self, path: AnyPath) -> tuple[Inode, bytes]:
+        directory, name = os.path.split(os.fsencode(path).rstrip(b"/"))
+        return self._engine.namespace.resolve(directory), name
+
+    def open(self, path: AnyPath, mode: str = "rb") -> Lun:
+        """The modes are those of the built-in `open`: r, w or x, with or without +. All are binary."""
+        kind = mode.replace("b", "", 1).replace("+", "", 1)
+        if kind not in ("r", "w", "x"):
+            raise ValueError(f"{mode!r} is not a mode for a LUN; use rb, r+b, wb, w+b, xb or x+b")
+        writable = kind != "r" or "+" in mode
+        inode = self._embedded.call(partial(self._open, path, kind, writable))
+        return Lun(self._embedded, inode, os.fspath(path), kind == "r" or "+" in mode, writable)
+
+    async def _open(self, path: AnyPath, kind: str, writable: bool) -> Inode:
+        namespace, (directory, name) = self._engine.namespace, self._place(path)
+        inode = namespace.lookup(directory, name)
+        if writable:
+            self._engine.context.health.require_writable()
+        if inode is None and kind == "r":
+            raise refusal(errno.ENOENT, os.fsencode(path))
+        if inode is None or kind == "x":
+            inode = await namespace.create(directory, name, stat.S_IFREG | 0o644, os.geteuid(), os.getegid())
+        else:
+            require_file(inode)
+            if writable:
+                require_changeable(inode, 0)
+            if kind == "w":
+                await self._engine.ranges.truncate(inode, 0)
+            namespace.hold(inode.id)
+        inode.open_count += 1
+        return inode
+
+    def mkdir(self, path: AnyPath) -> None:
+        async def make() -> None:
+            namespace, mode = self._engine.namespace, stat.S_IFDIR | 0o755
+            namespace.release(
+                (await namespace.create(*self._place(path), mode, os.geteuid(), os.getegid())).id
+            )
+
+        self._embedded.call(make)
+
+    def remove(self, path: AnyPath) -> None:
+        """Deletes a LUN, a snapshot or an empty directory."""
+
+        async def unlink() -> None:
+            namespace = self._engine.namespace
+            await namespace.unlink(*self._place(path), namespace.resolve(os.fsencode(path)).is_directory)
+
+        self._embedded.call(unlink)
+
+    def snapshot(self, *paths: AnyPath, name: str | None = None) -> list[str]:
+        """Makes LUN@NAME beside each LUN, all at one instant, and returns their paths."""
+        return self._embedded.call(
+            partial(self._embedded.commands.snapshot, None, [os.fspath(path) for path in paths], name)
+        )
+
+    def clone(self, source: AnyPath, new: AnyPath) -> None:
+        """Makes a writable copy of a LUN or snapshot."""
+        self._embedded.call(partial(self._embedded.commands.clone, None, os.fspath(source), os.fspath(new)))
+
+    def rollback(self, path: AnyPath, snapshot: AnyPath) -> None:
+        """Gives a LUN, which must not be open, a snapshot's content and size."""
+        self._embedded.call(
+            partial(self._embedded.commands.rollback, None, os.fspath(path), os.fspath(snapshot))
+        )
+
+    def files(self) -> list[dict[str, Any]]:
+        """The LUNs and snapshots, as `lsfs list --json` gives them."""
+
+        async def gather() -> list[dict[str, Any]]:
+            await self._engine.flusher.drain()
+            return sorted(
+                [entry async for entry in listing(self._engine, False)], key=lambda entry: entry["path"]
+            )
+
+        return self._embedded.call(gather)
+
+    def status(self) -> dict[str, Any]:
+        """What `lsfs status --json` gives."""
+
+        async def describe() -> dict[str, Any]:
+            if self._engine.context.health.reason is None and not self._engine.metadata.segments.host_full:
+                await self._engine.flusher.drain()
+            return self._embedded.commands.describe()
+
+        return self._embedded.call(describe)
+
+
+def open_pool(path: AnyPath, *, read_only: bool = False, memory: int | str = DEFAULT_MEMORY) -> Pool:
+    """Opens a pool that is not mounted, recovering it if need be."""
+    return Pool(EmbeddedPool(pool_directory(path), parse_memory(memory), read_only))
+
+
+def create_pool(
+    path: AnyPath,
+    size: int | str | None = None,
+    *,
+    devices: Sequence[AnyPath] = (),
+    parity: int = 0,
+    compression: str = "zstd",
+    memory: int | str = DEFAULT_MEMORY,
+) -> Pool:
+    """Makes a pool as `lsfs init` does, and opens it."""
+    memory, size_bytes = parse_memory(memory), None if size is None else parse_size(size)
+    arguments = (
+        mounts.real_path(path),
+        size_bytes,
+        [os.fspath(device) for device in devices],
+        parity,
+        compression,
+        False,
+    )
+    # On another thread, since the caller's may be running trio already.
+    with ThreadPoolExecutor(1) as thread:
+        thread.submit(lambda: trio.run(initialise, *arguments)).result()
+    return open_pool(path, memory=memory)

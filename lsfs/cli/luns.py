@@ -1,0 +1,174 @@
+"""Commands on LUNs and snapshots."""
+
+import os
+import sys
+from collections.abc import Iterator
+from typing import Annotated
+
+import typer
+
+from lsfs.cli.arguments import Json, TargetPath
+from lsfs.cli.output import print_columns, print_json, progress_bar, say
+from lsfs.control.session import session
+from lsfs.control.target import find_file, find_files, find_pool
+from lsfs.control.wire import Message
+from lsfs.text import format_size
+
+
+def _path(name: str, description: str | None = None) -> typer.models.ArgumentInfo:
+    return typer.Argument(metavar=name, help=description)
+
+
+def list_files(
+    target: TargetPath,
+    exclusive: Annotated[
+        bool, typer.Option("--exclusive", help="Also work out what deleting each would free.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """List the LUNs and snapshots of a pool.
+
+    \b
+    Example:
+      lsfs list mnt --exclusive
+    """
+    entries: list[Message] = []
+    with session(find_pool(target).pool, writes=False) as client:
+        client.send("list_files", exclusive=exclusive)
+        client.result(entries.append)
+    entries.sort(key=lambda entry: entry["path"])
+    if as_json:
+        return print_json(entries)
+    columns = {"SIZE": "size_bytes", "MAPPED": "mapped_bytes"} | (
+        {"FREES": "exclusive_bytes"} if exclusive else {}
+    )
+    rows = (
+        [*(format_size(entry[key]) for key in columns.values()), entry["kind"], entry["path"]]
+        for entry in entries
+    )
+    print_columns([[*columns, "KIND", "PATH"], *rows])
+
+
+def snapshot(
+    luns: Annotated[list[str], _path("LUN...")],
+    name: Annotated[
+        str | None, typer.Option("--name", metavar="NAME", help="By default, the UTC time.")
+    ] = None,
+) -> None:
+    """Make LUN@NAME beside each LUN, all at one instant.
+
+    Prints the path of each snapshot.
+
+    \b
+    Example:
+      lsfs snapshot mnt/vm.img --name before-upgrade
+    """
+    target, paths = find_files(*luns)
+    with session(target.pool, writes=True) as client:
+        made = client.call("snapshot", paths=paths, name=name)
+    for typed, path in zip(dict(zip(paths, luns, strict=True)).values(), made, strict=True):
+        beside = os.path.realpath(typed) if os.path.islink(typed) else typed
+        say(os.path.join(os.path.dirname(beside), os.path.basename(path)))
+
+
+def clone(source: Annotated[str, _path("SOURCE")], new: Annotated[str, _path("NEW")]) -> None:
+    """Make a writable copy of a LUN or snapshot, at once.
+
+    \b
+    Example:
+      lsfs clone mnt/golden.img@v1 mnt/web1.img
+    """
+    target, paths = find_files(source, new)
+    with session(target.pool, writes=True) as client:
+        client.call("clone", source=paths[0], new=paths[1])
+
+
+def _snapshot_of(lun: str, snapshot: str) -> str:
+    """A snapshot may be given by its path, or as NAME or @NAME if it stands beside the LUN."""
+    if "/" in snapshot or (os.path.lexists(snapshot) and "@" in snapshot[1:]):
+        return snapshot
+    beside = os.path.join(os.path.dirname(lun), snapshot)
+    if "@" in snapshot[1:] or (os.path.lexists(beside) and not os.path.lexists(f"{lun}@{snapshot}")):
+        return beside
+    return f"{lun}@{snapshot.removeprefix('@')}"
+
+
+def rollback(
+    lun: Annotated[str, _path("LUN")],
+    snapshot: Annotated[str, _path("SNAPSHOT", "Its path, or the NAME of LUN@NAME.")],
+) -> None:
+    """Give a LUN a snapshot's content and size.
+
+    The LUN must not be open. All snapshots are kept.
+
+    \b
+    Example:
+      lsfs rollback mnt/vm.img mnt/vm.img@before-upgrade
+    """
+    target, paths = find_files(lun, _snapshot_of(lun, snapshot))
+    with session(target.pool, writes=True) as client:
+        client.call("rollback", path=paths[0], snapshot=paths[1])
+
+
+def diff(old: Annotated[str, _path("OLD")], new: Annotated[str, _path("NEW")], as_json: Json = False) -> None:
+    """Print the offset and length of each range that differs.
+
+    \b
+    Example:
+      lsfs diff mnt/vm.img@monday mnt/vm.img
+    """
+    target, paths = find_files(old, new)
+    ranges: list[Message] = []
+    with session(target.pool, writes=False) as client:
+        client.send("diff", old=paths[0], new=paths[1])
+        sizes = client.result(
+            ranges.append if as_json else lambda part: print(part["offset"], part["length"])
+        )
+    if as_json:
+        print_json({**sizes, "changed_bytes": sum(part["length"] for part in ranges), "ranges": ranges})
+
+
+def send(
+    snapshot: Annotated[str, _path("SNAPSHOT")],
+    base: Annotated[
+        str | None, typer.Option("--base", metavar="SNAPSHOT", help="Send only what differs from this one.")
+    ] = None,
+) -> None:
+    """Write a snapshot to standard output, as a stream.
+
+    \b
+    Example:
+      lsfs send mnt/vm.img@tue --base mnt/vm.img@mon | ssh backup lsfs receive /mnt
+    """
+    if sys.stdout.isatty():
+        raise typer.BadParameter("the stream is binary; send it to a file, or pipe it into 'lsfs receive'")
+    bases = [] if base is None else [_snapshot_of(snapshot.rpartition("@")[0] or snapshot, base)]
+    target, paths = find_files(snapshot, *bases)
+    with session(target.pool, writes=False) as client, progress_bar("Sending", in_bytes=True) as progress:
+        client.send("send", paths=paths)
+        client.result(sys.stdout.buffer.write, progress)
+
+
+def receive(directory: Annotated[str, _path("DIRECTORY")]) -> None:
+    """Read a stream from standard input, and make its snapshot in DIRECTORY.
+
+    Prints the path of the snapshot.
+
+    \b
+    Example:
+      lsfs receive backup-mnt < vm.stream
+    """
+    if sys.stdin is None or sys.stdin.isatty():
+        raise typer.BadParameter("give the stream on standard input, from a file or from 'lsfs send'")
+    target = find_file(directory)
+    with session(target.pool, writes=True) as client, progress_bar("Receiving", in_bytes=True) as progress:
+
+        def pieces() -> Iterator[bytes]:
+            done = 0
+            while data := os.read(sys.stdin.fileno(), 1 << 20):
+                yield data
+                progress(done := done + len(data), 0)
+
+        client.send("receive", pieces(), path=target.inside)
+        made = client.result()
+    say(os.path.join(directory, os.path.basename(made)))

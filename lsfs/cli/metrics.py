@@ -1,0 +1,86 @@
+"""The status as Prometheus metrics. Every series is labelled with the pool's directory."""
+
+from collections.abc import Iterator
+from itertools import accumulate
+
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from lsfs.control.wire import Message
+from lsfs.text import printable
+
+_GAUGES = {
+    "capacity_bytes": "What the pool can store, data and metadata.",
+    "free_bytes": "What can still be stored.",
+    "provisioned_bytes": "The sum of the sizes of the LUNs.",
+    "mapped_bytes": "Bytes of LUNs that are written and are not holes.",
+    "snapshot_mapped_bytes": "Bytes of snapshots that are not holes.",
+    "unique_bytes": "Data after deduplication.",
+    "stored_bytes": "Data after compression.",
+    "metadata_bytes": "Stored metadata, the dedup index included.",
+    "cached_bytes": "Written data that is not yet flushed to segments.",
+    "index_memory_bytes": "Memory that the dedup index needs for full speed.",
+    "luns": "The number of LUNs.",
+    "snapshots": "The number of snapshots.",
+    "release_pending": "Ranges of blocks and deleted files that await release.",
+    "reshape_segments_left": "Segments still to be rebuilt or moved off a member.",
+    "stuck_segments": "Segments that damage keeps from being collected.",
+}
+
+
+class _StatusCollector(Collector):
+    def __init__(self, status: Message) -> None:
+        self._status = status
+        self._pool = printable(status["pool"])
+
+    def collect(self) -> Iterator[Metric]:
+        status, pool = self._status, self._pool
+        health = GaugeMetricFamily(
+            "lsfs_health", "1 for the state that the pool is in.", labels=["pool", "state"]
+        )
+        for state in ("ok", "degraded", "read-only"):
+            health.add_metric([pool, state], status["health"] == state)
+        yield health
+        readings = {name: (description, status[name]) for name, description in _GAUGES.items()}
+        readings["mounted"] = ("1 if a daemon serves the pool.", status["pid"] is not None)
+        for name, (description, value) in readings.items():
+            gauge = GaugeMetricFamily(f"lsfs_{name}", description, labels=["pool"])
+            gauge.add_metric([pool], value)
+            yield gauge
+        for name, value in status["counters"].items():
+            counter = CounterMetricFamily(
+                f"lsfs_{name}", f"{name.replace('_', ' ').capitalize()}, since the mount.", labels=["pool"]
+            )
+            counter.add_metric([pool], value)
+            yield counter
+        yield from self._devices()
+        yield from self._latency()
+
+    def _devices(self) -> Iterator[Metric]:
+        labels = ["pool", "path", "state"]
+        errors = CounterMetricFamily(
+            "lsfs_device_checksum_errors", "Wrong sectors that a member gave.", labels=labels[:2]
+        )
+        states = GaugeMetricFamily("lsfs_device_state", "1 for the state that a member is in.", labels=labels)
+        # A member and its successor may have one path, and a series must not appear twice.
+        for path, device in {printable(device["path"]): device for device in self._status["devices"]}.items():
+            errors.add_metric([self._pool, path], device["checksum_errors"])
+            states.add_metric([self._pool, path, device["state"]], 1)
+        yield from (errors, states)
+
+    def _latency(self) -> Iterator[Metric]:
+        family = HistogramMetricFamily(
+            "lsfs_request_seconds", "Time inside the daemon.", labels=["pool", "request"]
+        )
+        for request, summary in self._status.get("latency", {}).items():
+            bounds = [*(str((1 << n) / 1e6) for n in range(len(summary["buckets"]) - 1)), "+Inf"]
+            buckets = list(zip(bounds, accumulate(summary["buckets"]), strict=True))
+            family.add_metric([self._pool, request], buckets, summary["total_seconds"])
+        yield family
+
+
+def exposition(status: Message) -> bytes:
+    registry = CollectorRegistry()
+    registry.register(_StatusCollector(status))
+    return generate_latest(registry)

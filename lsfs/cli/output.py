@@ -1,0 +1,60 @@
+"""Printing. Names come from users, so they are escaped for the terminal and never taken as markup."""
+
+import contextlib
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+from lsfs.text import printable
+
+
+def complain(message: str) -> None:
+    print(f"lsfs: {printable(message)}", file=sys.stderr)
+
+
+def say(message: str) -> None:
+    print(printable(message))
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, indent=2))
+
+
+def print_columns(rows: Iterable[Sequence[str]]) -> None:
+    """Figures to the right, and last a name, which is never cut or wrapped."""
+    table = list(rows)
+    widths = [max(len(row[column]) for row in table) for column in range(len(table[0]) - 1)]
+    for row in table:
+        say("  ".join([*map(str.rjust, row, widths), row[-1]]))
+
+
+@contextlib.contextmanager
+def progress_bar(description: str, in_bytes: bool = False) -> Iterator[Callable[[int, int], None]]:
+    """On standard error if that is a terminal, and from the first report on. A total of 0 is unknown."""
+    if not sys.stderr.isatty():
+        yield lambda done, total: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    amount = progress.DownloadColumn(binary_units=True) if in_bytes else progress.TaskProgressColumn()
+    bar = progress.Progress(
+        description,
+        progress.BarColumn(),
+        amount,
+        progress.TimeElapsedColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )
+    task = bar.add_task(description, total=None)
+
+    def update(done: int, total: int) -> None:
+        bar.start()
+        bar.update(task, completed=done, total=total or None)
+
+    try:
+        yield update
+    finally:
+        bar.stop()

@@ -1,0 +1,107 @@
+"""`lsfs status` for people: health first, then space, then what each kind of reduction saved."""
+
+from rich.console import Group
+from rich.table import Table
+from rich.text import Text
+
+from lsfs.control.wire import Message
+from lsfs.text import format_size, printable
+
+_BAR_WIDTH = 40
+_COLOURS = {"ok": "green", "degraded": "yellow", "rebuilding": "yellow", "leaving": "yellow"}
+
+
+def _state(state: str) -> Text:
+    return Text(state, f"bold {_COLOURS.get(state, 'red')}")
+
+
+def health_line(status: Message) -> Text:
+    line = _state(status["health"])
+    if status["reason"]:
+        line.append(f"  {printable(status['reason'])}", "not bold")
+    return line
+
+
+def space_bar(status: Message) -> Text:
+    used, free = status["stored_bytes"] + status["metadata_bytes"], status["free_bytes"]
+    share = used / max(1, used + free)
+    filled = round(share * _BAR_WIDTH)
+    colour = "red" if share >= 0.9 else "yellow" if share >= 0.8 else "cyan"
+    return Text.assemble(("█" * filled, colour), ("░" * (_BAR_WIDTH - filled), "dim"), f" {share:.0%}")
+
+
+def _savings(status: Message) -> Table:
+    mapped = status["mapped_bytes"] + status["snapshot_mapped_bytes"]
+    steps = (
+        ("provisioned", status["provisioned_bytes"], None, ""),
+        ("mapped", status["mapped_bytes"], status["provisioned_bytes"], "holes"),
+        ("unique", status["unique_bytes"], mapped, "dedup"),
+        ("stored", status["stored_bytes"], status["unique_bytes"], "compression"),
+    )
+    table = Table.grid(padding=(0, 2))
+    for justify in ("left", "right", "left", "right", "right"):
+        table.add_column(justify=justify)
+    for name, after, before, means in steps:
+        saving: tuple[str, ...] = ()
+        if before is not None:
+            saving = (
+                f"{means} saved",
+                format_size(max(0, before - after)),
+                f"{before / after:,.2f}x" if after else "",
+            )
+        table.add_row(name, format_size(after), *saving)
+        if name == "mapped" and status["snapshots"]:
+            table.add_row("in snapshots", format_size(status["snapshot_mapped_bytes"]))
+    table.add_row("metadata", format_size(status["metadata_bytes"]))
+    return table
+
+
+def background_work(status: Message) -> str:
+    work = (
+        (status["cached_bytes"], f"{format_size(status['cached_bytes'])} to flush"),
+        (status["release_pending"], f"{status['release_pending']:,} ranges to release"),
+        (status["reshape_segments_left"], f"{status['reshape_segments_left']:,} segments to rebuild or move"),
+        (status["stuck_segments"], f"{status['stuck_segments']:,} damaged segments, see 'lsfs scrub'"),
+    )
+    return ", ".join(text for amount, text in work if amount) or "none"
+
+
+def _plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def status_view(status: Message) -> Table:
+    used = status["stored_bytes"] + status["metadata_bytes"]
+    where = f"on {status['mount_point']} (process {status['pid']})" if status["pid"] else "not mounted"
+    members = [
+        Text.assemble(
+            _state(device["state"]),
+            f"  {printable(device['path'])}",
+            (
+                f"  {_plural(device['checksum_errors'], 'checksum error')}" * bool(device["checksum_errors"]),
+                "yellow",
+            ),
+        )
+        for device in status["devices"]
+    ]
+    free, capacity = format_size(status["free_bytes"]), format_size(status["capacity_bytes"])
+    figures = f"{format_size(used)} used, {free} free of {capacity}"
+    view = Table.grid(padding=(0, 2))
+    view.add_column(style="bold", no_wrap=True)
+    view.add_column(overflow="fold")
+    view.add_row("Health", health_line(status))
+    view.add_row("Space", Group(space_bar(status), figures))
+    view.add_row()
+    view.add_row(
+        "Data",
+        Group(
+            f"{_plural(status['luns'], 'LUN')}, {_plural(status['snapshots'], 'snapshot')}", _savings(status)
+        ),
+    )
+    view.add_row()
+    view.add_row("Pool", Text(printable(f"{status['pool']}, {where}")))
+    view.add_row(
+        "Members", Group(f"parity {status['parity']}, compression {status['compression']}", *members)
+    )
+    view.add_row("Work", background_work(status))
+    return view

@@ -1,0 +1,94 @@
+"""Commands that only look. Each imports its own way of showing, so that `status --json` starts quickly."""
+
+import contextlib
+import errno
+import sys
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lsfs.cli.arguments import Json, TargetPath
+from lsfs.cli.output import print_json
+from lsfs.control.client import connect
+from lsfs.control.session import session
+from lsfs.control.target import find_pool
+from lsfs.control.wire import Message
+from lsfs.errors import Error
+
+
+def _status(target: str) -> Message:
+    with session(find_pool(target).pool, writes=False) as client:
+        return client.call("status")
+
+
+def status(target: TargetPath, as_json: Json = False) -> None:
+    """Show health, space, savings and members.
+
+    \b
+    Example:
+      lsfs status mnt
+    """
+    if as_json:
+        return print_json(_status(target))
+    from rich.console import Console
+
+    from lsfs.cli.status_view import status_view
+
+    Console(highlight=False).print(status_view(_status(target)))
+
+
+def metrics(target: TargetPath) -> None:
+    """Print the status in Prometheus's text format.
+
+    \b
+    Example:
+      lsfs metrics mnt > /var/lib/prometheus/node-exporter/lsfs.prom
+    """
+    from lsfs.cli.metrics import exposition
+
+    sys.stdout.buffer.write(exposition(_status(target)))
+
+
+def _sample(pool: Path) -> tuple[float, Message]:
+    client = connect(pool)
+    if client is None:
+        raise Error(errno.ENOTCONN, f"{pool} is not mounted, so nothing is happening; see 'lsfs status'")
+    with contextlib.closing(client):
+        status = client.call("status")
+    return time.monotonic(), status
+
+
+def top(
+    target: TargetPath,
+    interval: Annotated[
+        float, typer.Option(min=0.1, max=3600, metavar="SECONDS", help="Between updates.")
+    ] = 1.0,
+    count: Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after so many updates.")] = None,
+) -> None:
+    """Watch throughput, latency, caches and background work.
+
+    Ctrl-C ends it. In a pipe it prints one update.
+
+    \b
+    Example:
+      lsfs top mnt
+    """
+    from rich.console import Console
+    from rich.live import Live
+
+    from lsfs.cli.top_view import top_view
+
+    if interval != interval:
+        raise typer.BadParameter("the interval must be a number")
+    pool, console = find_pool(target).pool, Console(highlight=False)
+    then, before = _sample(pool)
+    live = Live(top_view(before, before, 1), console=console, auto_refresh=False)
+    with contextlib.suppress(KeyboardInterrupt), live if console.is_terminal else contextlib.nullcontext():
+        for _ in range(count or (sys.maxsize if console.is_terminal else 1)):
+            time.sleep(interval)
+            now, after = _sample(pool)
+            view = top_view(before, after, now - then)
+            live.update(view, refresh=True) if console.is_terminal else console.print(view)
+            then, before = now, after

@@ -1,0 +1,175 @@
+"""What each command does to an open pool, mounted or not. Results are what `--json` prints."""
+
+import contextlib
+import dataclasses
+import errno
+import os
+from collections.abc import Awaitable, Callable, Iterator
+from pathlib import Path
+from typing import Any, Protocol
+
+import trio
+
+from engine.errors import Refused
+from engine.maintenance.blame import Affected
+from engine.maintenance.check import Checker
+from engine.pool.parts import Pool
+from engine.pool.status import listing, status
+from engine.volumes.inode import Inode
+from engine.volumes.snapshots import require_file
+from lsfs.control.devices import DeviceCommands
+from lsfs.control.exchange import Exchange
+from lsfs.control.wire import Message
+
+
+class Mounted(Protocol):
+    """The kernel's side of a mounted pool."""
+
+    def details(self) -> Message: ...
+
+    async def fetch_dirty_pages(self, inodes: list[Inode] | None) -> list[Inode]: ...
+
+    async def invalidate_entry(self, parent: int, name: bytes) -> None: ...
+
+
+def _affected(found: list[Affected]) -> list[Message]:
+    return [
+        {
+            "path": None if entry.path is None else os.fsdecode(entry.path),
+            "ranges": [{"offset": offset, "length": length} for offset, length in entry.ranges],
+        }
+        for entry in found
+    ]
+
+
+class Commands:
+    def __init__(self, pool: Pool, directory: Path, mounted: Mounted | None = None) -> None:
+        self._pool = pool
+        self._directory = directory
+        self._mounted = mounted
+        devices = DeviceCommands(pool, directory)
+        handlers: list[Callable[..., Awaitable[Any]]] = [
+            *(self.status, self.list_files, self.gc, self.scrub, self.check),
+            *(self.snapshot, self.clone, self.rollback, self.diff, self.send, self.receive),
+            *(devices.add, devices.replace, devices.remove, devices.grow),
+        ]
+        self.handlers = {handler.__name__: handler for handler in handlers}
+
+    @contextlib.contextmanager
+    def _held(self, *paths: str) -> Iterator[list[Inode]]:
+        namespace = self._pool.namespace
+        inodes = [namespace.resolve(os.fsencode(path)) for path in paths]
+        for inode in inodes:
+            namespace.hold(inode.id)
+        try:
+            yield inodes
+        finally:
+            for inode in inodes:
+                namespace.release(inode.id)
+
+    async def _catch_up(self, inodes: list[Inode] | None = None) -> None:
+        """Brings into the maps all that has been written, pages still dirty in the kernel too."""
+        if self._mounted and (failed := await self._mounted.fetch_dirty_pages(inodes)) and inodes:
+            name = os.fsdecode(failed[0].name)
+            raise Refused(
+                errno.EIO, f"{name} is open for writing and cannot be synced; see lsfs.log in the pool"
+            )
+        if self._pool.context.health.reason is None:
+            await self._pool.flusher.drain()
+
+    def _path(self, inode: Inode) -> str:
+        return os.fsdecode(self._pool.catalog.path(inode) or b"")
+
+    def describe(self, inspecting: bool = False) -> Message:
+        details = self._mounted.details() if self._mounted else {"pid": None, "mount_point": None}
+        return {"pool": str(self._directory), **details, **status(self._pool, inspecting)}
+
+    async def status(self, exchange: Exchange) -> Message:
+        return self.describe(inspecting=self._mounted is None)
+
+    async def list_files(self, exchange: Exchange, exclusive: bool) -> None:
+        with contextlib.suppress(Refused):
+            await self._catch_up()
+        if exclusive and self._pool.context.health.reason is None:
+            await self._pool.namespace.reap()
+            await self._pool.releaser.release()
+        async for entry in listing(self._pool, exclusive):
+            await exchange.item(entry)
+
+    async def gc(self, exchange: Exchange) -> Message:
+        counters = self._pool.context.counters
+        before = counters.segments_freed
+        exchange.gauge = lambda: (counters.segments_freed - before, 0)
+        await self._catch_up()
+        await self._pool.upkeep.settle()
+        return self.describe()
+
+    async def scrub(self, exchange: Exchange) -> Message:
+        report = await self._pool.scrubber.scrub(exchange.progress)
+        clean = not (report.damaged_blocks or report.damaged_metadata or report.affected)
+        devices = self.describe()["devices"]
+        return {
+            "clean": clean,
+            **dataclasses.asdict(report),
+            "affected": _affected(report.affected),
+            "devices": devices,
+        }
+
+    async def check(self, exchange: Exchange, repair: bool) -> Message:
+        pool = self._pool
+        if self._mounted:
+            raise Refused(errno.EBUSY, "a mounted pool cannot be checked; unmount it, or use 'lsfs scrub'")
+        checker = Checker(pool.context, pool.metadata, pool.catalog, pool.trees, pool.blocks, repair)
+        for damage in pool.damage:
+            checker.report.note(damage, repaired=repair)
+        report = await checker.check(exchange.progress)
+        return {
+            "clean": all(problem.repaired for problem in report.problems.values()),
+            "tree_pages": report.tree_pages,
+            "blocks": report.blocks,
+            "problems": [dataclasses.asdict(problem) for problem in report.problems.values()],
+            "affected": _affected(report.affected),
+        }
+
+    async def snapshot(self, exchange: Exchange | None, paths: list[str], name: str | None) -> list[str]:
+        with self._held(*paths) as luns:
+            await self._catch_up(luns)
+            made = await self._pool.snapshots.snapshot(luns, None if name is None else os.fsencode(name))
+        return [self._path(inode) for inode in made]
+
+    async def clone(self, exchange: Exchange | None, source: str, new: str) -> None:
+        directory, name = os.path.split(new)
+        with self._held(source, directory) as (original, parent):
+            await self._catch_up([original])
+            await self._pool.snapshots.clone(original, parent, os.fsencode(name or "/"))
+
+    async def rollback(self, exchange: Exchange | None, path: str, snapshot: str) -> None:
+        with self._held(path, snapshot) as (lun, source):
+            # The kernel tells of a close a moment after it has returned.
+            with trio.move_on_after(0.5 if self._mounted else 0):
+                while lun.open_count:
+                    await trio.sleep(0.01)
+            new = await self._pool.snapshots.rollback(lun, source)
+        if self._mounted:
+            await self._mounted.invalidate_entry(new.parent, new.name)
+
+    async def diff(self, exchange: Exchange, old: str, new: str) -> Message:
+        with self._held(old, new) as (before, after):
+            require_file(before)
+            require_file(after)
+            await self._catch_up([before, after])
+            async for offset, length in self._pool.inspector.diff(before, after):
+                await exchange.item({"offset": offset, "length": length})
+        return {"old_size_bytes": before.size, "new_size_bytes": after.size}
+
+    async def send(self, exchange: Exchange, paths: list[str]) -> None:
+        with self._held(*paths) as (snapshot, *base):
+            await self._pool.sender.send(
+                snapshot, base[0] if base else None, exchange.send, exchange.progress
+            )
+
+    async def receive(self, exchange: Exchange, path: str) -> str:
+        with self._held(path) as (directory,):
+            if not directory.is_directory:
+                raise Refused(errno.ENOTDIR, f"{path} is not a directory")
+            return self._path(await self._pool.receiver.receive(directory, exchange.read, exchange.owner))

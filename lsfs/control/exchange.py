@@ -1,0 +1,83 @@
+"""The serving side of one connection."""
+
+import errno
+import json
+from collections.abc import Callable
+from typing import Any
+
+import trio
+
+from lsfs.control import wire
+from lsfs.errors import Error
+
+_ITEMS_PER_FRAME = 256
+
+
+class Exchange:
+    def __init__(self, stream: trio.SocketStream, uid: int, gid: int) -> None:
+        self._stream = stream
+        self.owner = (uid, gid)
+        self._sending = trio.Lock()
+        self._items: list[Any] = []
+        # Gives the work done and the work in all, 0 if that is unknown.
+        self.gauge: Callable[[], tuple[int, int] | None] = lambda: None
+        self._uploaded = memoryview(b"")
+        self._upload_ended = False
+
+    async def _exactly(self, count: int) -> bytearray:
+        data = bytearray()
+        while len(data) < count:
+            if not (piece := await self._stream.receive_some(count - len(data))):
+                raise trio.BrokenResourceError
+            data += piece
+        return data
+
+    async def _frame(self) -> bytearray:
+        _, length = wire.HEADER.unpack(await self._exactly(wire.HEADER.size))
+        if length > wire.MAX_REQUEST_BYTES:
+            raise Error(errno.E2BIG, "the request is too long")
+        return await self._exactly(length)
+
+    async def request(self) -> tuple[str, wire.Message]:
+        try:
+            message = json.loads(await self._frame())
+            return str(message["command"]), dict(message["arguments"])
+        except (ValueError, KeyError, TypeError, RecursionError) as error:
+            raise Error(errno.EBADMSG, "the request is malformed") from error
+
+    async def read(self, count: int) -> bytes:
+        """Up to so many bytes of what the client uploads, and none at its end."""
+        if not self._uploaded and not self._upload_ended:
+            self._uploaded = memoryview(await self._frame())
+            self._upload_ended = not self._uploaded
+        data, self._uploaded = self._uploaded[:count], self._uploaded[count:]
+        return data.tobytes()
+
+    async def hung_up(self) -> None:
+        await self._stream.receive_some(1)
+
+    async def send(self, content: wire.Message | bytes) -> None:
+        async with self._sending:
+            await self._stream.send_all(wire.frame(content))
+
+    async def item(self, item: Any) -> None:
+        self._items.append(item)
+        if len(self._items) >= _ITEMS_PER_FRAME:
+            await self.send_items()
+
+    async def send_items(self) -> None:
+        items, self._items = self._items, []
+        await self.send({"items": items})
+
+    def progress(self, done: int, total: int) -> None:
+        self.gauge = lambda: (done, total)
+
+    async def report_progress(self) -> None:
+        while True:
+            await trio.sleep(0.2)
+            if reading := self.gauge():
+                async with self._sending:
+                    # Shielded, so that the end of the command cannot cut a frame in two.
+                    with trio.move_on_after(5) as scope:
+                        scope.shield = True
+                        await self._stream.send_all(wire.frame({"progress": reading}))

@@ -1,0 +1,144 @@
+"""Accepts connections from the pool's owner and root, and runs their commands while the pool is open."""
+
+import contextlib
+import errno
+import inspect
+import os
+import socket
+import struct
+from collections.abc import AsyncIterator, Iterator
+from pathlib import Path
+from typing import Any
+
+import trio
+
+from lsfs.control import wire
+from lsfs.control.commands import Commands
+from lsfs.control.exchange import Exchange
+from lsfs.control.ownership import public_errors
+from lsfs.errors import Error
+
+_CREDENTIALS = struct.Struct("iII")
+
+
+@contextlib.contextmanager
+def listening(pool: Path) -> Iterator[socket.socket | None]:
+    """None if the directory cannot be written. The caller is `owning` the pool, so an old socket is dead."""
+    with wire.socket_address(pool) as address, socket.socket(socket.AF_UNIX) as listener:
+        try:
+            with contextlib.suppress(FileNotFoundError):
+                os.unlink(address)
+            listener.bind(address)
+        except OSError:
+            yield None
+            return
+        try:
+            # Others may connect, so as to be told by name that they are refused.
+            os.chmod(address, 0o666)
+            listener.listen(64)
+            yield listener
+        finally:
+            with contextlib.suppress(OSError):
+                os.unlink(address)
+
+
+class Server:
+    def __init__(self, pool: Path, mount_point: Path | None = None) -> None:
+        self._allowed = {0, os.geteuid(), pool.stat().st_uid}
+        self._mount_point = mount_point
+        self._state = "starting"
+        self._commands: Commands | None = None
+        self._running: set[trio.CancelScope] = set()
+        self._closed = trio.Event()
+        self._failure: Error | None = None
+
+    async def accept(self, listener: socket.socket) -> None:
+        await trio.serve_listeners(
+            self.serve, [trio.SocketListener(trio.socket.from_stdlib_socket(listener))]
+        )
+
+    @contextlib.asynccontextmanager
+    async def serving(self, commands: Commands) -> AsyncIterator[None]:
+        """On the way out, commands in progress are cancelled and waited for."""
+        self._state, self._commands = "serving", commands
+        try:
+            yield
+        finally:
+            self._state, self._commands = "closing", None
+            with trio.CancelScope(shield=True):
+                while self._running:
+                    for scope in self._running:
+                        scope.cancel()
+                    await trio.sleep(0.01)
+
+    async def closed(self, failure: Error | None) -> None:
+        """Tells those who wait how the close went."""
+        self._failure = failure
+        self._closed.set()
+        await trio.sleep(0.02)
+
+    async def serve(self, stream: trio.SocketStream) -> None:
+        _, uid, gid = _CREDENTIALS.unpack(
+            stream.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+        )
+        exchange = Exchange(stream, uid, gid)
+        with contextlib.suppress(trio.BrokenResourceError, trio.ClosedResourceError):
+            async with stream:
+                try:
+                    if uid not in self._allowed:
+                        raise Error(errno.EACCES, "only the pool's owner and root may control it")
+                    result = await self._answer(exchange, *await exchange.request())
+                except Error as error:
+                    await exchange.send({"error": str(error), "errno": error.errno})
+                else:
+                    await exchange.send_items()
+                    await exchange.send({"result": result})
+
+    async def _answer(self, exchange: Exchange, name: str, arguments: wire.Message) -> Any:
+        if name == "hello":
+            return {"pid": os.getpid(), "mount_point": str(self._mount_point), "state": self._state}
+        if name == "await_close":
+            await self._closed.wait()
+            if self._failure:
+                raise self._failure
+            return None
+        if self._commands is None:
+            raise Error(errno.EAGAIN, f"the pool is {self._state}; try again")
+        handler = self._commands.handlers.get(name)
+        try:
+            inspect.signature(handler).bind(exchange, **arguments)  # type: ignore[arg-type]
+        except TypeError as error:
+            raise Error(
+                errno.ENOSYS, "the daemon is another version of lsfs; unmount and mount again"
+            ) from error
+        assert handler is not None
+        outcome: Any = Error(errno.ECANCELED, "the pool was closed before the command finished")
+        async with trio.open_nursery() as nursery:
+            self._running.add(nursery.cancel_scope)
+            try:
+                if name != "receive":
+                    nursery.start_soon(self._watch, exchange, nursery.cancel_scope)
+                with public_errors():
+                    outcome = await handler(exchange, **arguments)
+            except (Error, trio.BrokenResourceError) as error:
+                outcome = error
+            finally:
+                self._running.remove(nursery.cancel_scope)
+                nursery.cancel_scope.cancel()
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
+    @staticmethod
+    async def _watch(exchange: Exchange, command: trio.CancelScope) -> None:
+        """Reports progress, and cancels the command if its client goes."""
+
+        async def report() -> None:
+            with contextlib.suppress(trio.BrokenResourceError):
+                await exchange.report_progress()
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(report)
+            with contextlib.suppress(trio.BrokenResourceError):
+                await exchange.hung_up()
+            command.cancel()

@@ -1,0 +1,28 @@
+"""Reaches a pool for one command: through its daemon if it has one, and otherwise by opening it here."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from lsfs.control.client import Client, connect, greet
+
+OFFLINE_MEMORY_BYTES = 256 << 20
+
+
+@contextlib.contextmanager
+def offline(pool: Path, read_only: bool, repair: bool = False) -> Iterator[Client]:
+    from lsfs.control.embedded import EmbeddedPool
+
+    embedded = EmbeddedPool(pool, OFFLINE_MEMORY_BYTES, read_only, repair)
+    with contextlib.closing(embedded), contextlib.closing(embedded.connect()) as client:
+        yield client
+
+
+@contextlib.contextmanager
+def session(pool: Path, writes: bool) -> Iterator[Client]:
+    while (daemon := greet(pool)) and daemon["state"] != "serving":
+        time.sleep(0.05)
+    client = connect(pool) if daemon else None
+    with contextlib.closing(client) if client else offline(pool, read_only=not writes) as reached:
+        yield reached

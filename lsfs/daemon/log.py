@@ -1,0 +1,50 @@
+"""The daemon's log: standard error in the foreground, and lsfs.log in the pool's directory always."""
+
+import contextlib
+import ctypes
+import logging
+import logging.handlers
+import os
+from io import TextIOWrapper
+from pathlib import Path
+
+from lsfs.text import printable
+
+LOG_NAME = "lsfs.log"
+_LOG_BYTES = 256 << 10
+_KEEP_SIZE = 1
+
+
+class _Formatter(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        return printable(super().formatMessage(record))
+
+
+class _PoolLog(logging.handlers.RotatingFileHandler):
+    def _open(self) -> TextIOWrapper:
+        descriptor = os.open(self.baseFilename, os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_NOFOLLOW, 0o600)
+        # Allocated ahead, so that the log can still say that the host is full.
+        ctypes.CDLL(None).fallocate64(descriptor, _KEEP_SIZE, ctypes.c_int64(0), ctypes.c_int64(_LOG_BYTES))
+        return open(descriptor, "a", encoding="utf-8", errors="backslashreplace")
+
+
+def _attach(handler: logging.Handler, layout: str) -> None:
+    handler.setFormatter(_Formatter(layout, "%Y-%m-%dT%H:%M:%S%z"))
+    logging.getLogger("lsfs").addHandler(handler)
+    logging.getLogger("lsfs").setLevel(logging.INFO)
+    logging.raiseExceptions = False
+
+
+def log_to_stderr() -> None:
+    handler = logging.StreamHandler()
+    # The error that ends the daemon is printed by the command line.
+    handler.addFilter(lambda record: not hasattr(record, "reported"))
+    _attach(handler, "lsfs: %(message)s")
+
+
+def log_to_pool(pool: Path) -> None:
+    with contextlib.suppress(OSError):
+        _attach(
+            _PoolLog(pool / LOG_NAME, maxBytes=_LOG_BYTES, backupCount=1),
+            "%(asctime)s %(levelname)s %(message)s",
+        )

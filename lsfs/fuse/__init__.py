@@ -1,0 +1,1 @@
+"""The FUSE file system, and the kernel channel in front of it."""

@@ -1,0 +1,235 @@
+"""Reads the kernel's requests. It decodes the frequent ones, and those that pyfuse3 has no handler for.
+
+It holds no logic of its own: each request becomes a call on the file system. One that can be answered at
+once costs no task. All other requests go to pyfuse3 through the relay.
+"""
+
+import contextlib
+import errno
+import io
+import os
+import struct
+from collections.abc import Awaitable, Callable
+from time import perf_counter_ns
+
+import trio
+from pyfuse3 import FileHandleT, FUSEError
+
+from engine.arrays import Bytes
+from engine.errors import EngineError
+from lsfs.fuse import protocol
+from lsfs.fuse.attributes import ATTRIBUTE_SECONDS
+from lsfs.fuse.errnos import errno_of
+from lsfs.fuse.filesystem import FileSystem
+from lsfs.fuse.latency import Latency
+from lsfs.fuse.protocol import IN_HEADER, IN_HEADER_BYTES, IO_IN, OUT_HEADER, WRITE_DATA_OFFSET, WRITE_OUT
+from lsfs.fuse.relay import Relay
+
+# Other tasks get their turn at least this often.
+_SLICE_NS = 1_000_000
+# A client that waits for each answer sends its next request within this time. Sleeping would double its wait.
+_POLL_NS = 60_000
+_SMALL_BYTES = 1 << 16
+_BUFFER_BYTES = protocol.MAX_WRITE_BYTES + 8192
+# Requests in progress may hold this much data. Beyond it the kernel keeps them.
+_HELD_BYTES = 12 << 20
+_TIMES_ONLY = protocol.SET_MTIME | protocol.SET_CTIME
+
+_Reply = Callable[[], Awaitable[Bytes]]
+
+
+class Channel:
+    def __init__(self, descriptor: int, file_system: FileSystem) -> None:
+        os.set_blocking(descriptor, False)
+        self._fd = descriptor
+        self._fs = file_system
+        self._relay = Relay(file_system, self._send)
+        self.initialised = self._relay.initialised
+        self._request = memoryview(bytearray(_BUFFER_BYTES))
+        self._spare_buffers: list[memoryview] = []
+        self._nursery: trio.Nursery
+        self._tasks = self._held_bytes = 0
+        self._finished = trio.lowlevel.ParkingLot()
+        self.latency = {name: Latency() for name in ("read", "write", "fsync")}
+        self._reads, self._writes, self._fsyncs = self.latency.values()
+
+    async def run(self) -> None:
+        """Serves until the file system is unmounted."""
+        async with trio.open_nursery() as self._nursery:
+            self._nursery.start_soon(self._relay.run)
+            try:
+                await self._serve()
+            except OSError as error:
+                if error.errno not in (errno.ENODEV, errno.ECONNABORTED):
+                    raise
+            self._nursery.cancel_scope.cancel()
+
+    async def _serve(self) -> None:
+        receive = io.FileIO(self._fd, closefd=False).readinto
+        poll_until = 0
+        while True:
+            slice_end = perf_counter_ns() + _SLICE_NS
+            while (length := receive(self._request)) or perf_counter_ns() < poll_until:
+                if length:
+                    answered = self._dispatch(length)
+                    now = perf_counter_ns()
+                    poll_until = (
+                        now + _POLL_NS if answered and not self._tasks and not self._relay.is_busy else 0
+                    )
+                    if now > slice_end or self._held_bytes > _HELD_BYTES:
+                        await trio.lowlevel.checkpoint()
+                        break
+            else:
+                await trio.lowlevel.wait_readable(self._fd)
+            while self._held_bytes > _HELD_BYTES:
+                await self._finished.park()
+
+    def _dispatch(self, length: int) -> bool:
+        """Returns whether it was a small request, and has been answered."""
+        request, start = self._request, perf_counter_ns()
+        _, opcode, unique, node = IN_HEADER.unpack_from(request)
+        try:
+            if opcode == protocol.READ:
+                _, offset, size, _ = IO_IN.unpack_from(request, IN_HEADER_BYTES)
+                self._answer(unique, self._fs.read_nowait(node, offset, size))
+                self._reads.add(perf_counter_ns() - start)
+                return size <= _SMALL_BYTES
+            if opcode == protocol.WRITE:
+                _, offset, size, flags = IO_IN.unpack_from(request, IN_HEADER_BYTES)
+                self._fs.write_nowait(
+                    node, offset, request[WRITE_DATA_OFFSET:length], flags & protocol.WRITE_FROM_CACHE
+                )
+                self._send(WRITE_OUT.pack(WRITE_OUT.size, 0, unique, size))
+                self._writes.add(perf_counter_ns() - start)
+                return size <= _SMALL_BYTES
+            if opcode in (protocol.FSYNC, protocol.FLUSH):
+                self._fs.commit_nowait(node, durable=opcode == protocol.FSYNC)
+                self._answer(unique, b"")
+                if opcode == protocol.FSYNC:
+                    self._fsyncs.add(perf_counter_ns() - start)
+                return True
+            if opcode == protocol.SETATTR and self._set_times(unique, node):
+                return True
+        except trio.WouldBlock:
+            pass
+        except EngineError as error:
+            self._send(OUT_HEADER.pack(OUT_HEADER.size, -errno_of(error), unique))
+            return False
+        self._defer(opcode, unique, node, length, start)
+        return False
+
+    def _set_times(self, unique: int, node: int) -> bool:
+        """The kernel sends one of these with every synchronous write."""
+        valid, mtime, ctime, mtime_part, ctime_part = protocol.SETATTR_IN.unpack_from(
+            self._request, IN_HEADER_BYTES
+        )
+        if valid & ~protocol.SET_HANDLE != _TIMES_ONLY:
+            return False
+        now = self._fs.set_times_nowait(node, mtime * 10**9 + mtime_part, ctime * 10**9 + ctime_part)
+        seconds, parts = zip(
+            *(divmod(t, 10**9) for t in (now.st_atime_ns, now.st_mtime_ns, now.st_ctime_ns)), strict=True
+        )
+        owner = (now.st_mode, now.st_nlink, now.st_uid, now.st_gid, 0, now.st_blksize)
+        fields = (ATTRIBUTE_SECONDS, 0, node, now.st_size, now.st_blocks, *seconds, *parts, *owner)
+        self._answer(unique, protocol.ATTR_OUT.pack(*fields))
+        return True
+
+    def _defer(self, opcode: int, unique: int, node: int, length: int, start: int) -> None:
+        if opcode in (protocol.FORGET, protocol.BATCH_FORGET):
+            # They have no reply, so the relay could not tell how many are in its socket.
+            body = self._request[IN_HEADER_BYTES:length]
+            single = opcode == protocol.FORGET
+            self._fs.forget_nowait(
+                [(node, *struct.unpack("=Q", body))] if single else struct.iter_unpack("=QQ", body[8:])
+            )
+        elif decoded := self._decode(opcode, node, length):
+            self._tasks += 1
+            self._held_bytes += decoded[1]
+            self._nursery.start_soon(self._complete, unique, start, *decoded)
+        elif opcode != protocol.INTERRUPT:
+            self._relay.submit(bytearray(self._request[:length]))
+
+    def _decode(self, opcode: int, node: int, length: int) -> tuple[_Reply, int, Latency | None] | None:
+        """What makes the reply, the bytes that the request holds meanwhile, and where its time is counted."""
+        fs, request, handle = self._fs, self._request, FileHandleT(node)
+        if opcode == protocol.READ:
+            _, offset, size, _ = IO_IN.unpack_from(request, IN_HEADER_BYTES)
+            return lambda: fs.read(handle, offset, size), size, self._reads
+        if opcode == protocol.WRITE:
+            return self._decode_write(handle, length)
+        if opcode == protocol.FSYNC:
+            return lambda: _packed("", fs.fsync(handle, False)), 0, self._fsyncs
+        if opcode == protocol.FLUSH:
+            return lambda: _packed("", fs.flush(handle)), 0, None
+        if opcode == protocol.FALLOCATE:
+            _, offset, size, mode = protocol.FALLOCATE_IN.unpack_from(request, IN_HEADER_BYTES)
+            return lambda: _packed("", fs.fallocate(handle, mode, offset, size)), 0, None
+        if opcode == protocol.LSEEK:
+            _, offset, whence = protocol.LSEEK_IN.unpack_from(request, IN_HEADER_BYTES)
+            return lambda: _packed("=Q", fs.lseek(handle, offset, whence)), 0, None
+        if opcode == protocol.COPY_FILE_RANGE:
+            _, offset, target, _, target_offset, size = protocol.COPY_IN.unpack_from(request, IN_HEADER_BYTES)
+            return (
+                lambda: _packed("=I4x", fs.copy_file_range(handle, offset, target, target_offset, size)),
+                0,
+                None,
+            )
+        return None
+
+    def _decode_write(self, handle: FileHandleT, length: int) -> tuple[_Reply, int, Latency]:
+        _, offset, size, flags = IO_IN.unpack_from(self._request, IN_HEADER_BYTES)
+        data, kept = self._request[WRITE_DATA_OFFSET:length], None
+        if size <= _SMALL_BYTES:
+            data = memoryview(data.tobytes())
+        else:
+            # A large write keeps the buffer that it arrived in, instead of being copied.
+            kept = self._request
+            self._request = (
+                self._spare_buffers.pop() if self._spare_buffers else memoryview(bytearray(_BUFFER_BYTES))
+            )
+
+        async def write() -> Bytes:
+            try:
+                return await _packed(
+                    "=I4x", self._fs.write(handle, offset, data, flags & protocol.WRITE_FROM_CACHE)
+                )
+            finally:
+                self._spare_buffers += [kept] if kept else []
+
+        return write, _BUFFER_BYTES if kept else size, self._writes
+
+    async def _complete(
+        self, unique: int, start: int, reply: _Reply, held: int, latency: Latency | None
+    ) -> None:
+        try:
+            self._answer(unique, await reply())
+        except FUSEError as error:
+            self._send(OUT_HEADER.pack(OUT_HEADER.size, -error.errno, unique))
+        if latency:
+            latency.add(perf_counter_ns() - start)
+        self._tasks -= 1
+        self._held_bytes -= held
+        self._finished.unpark_all()
+
+    def _answer(self, unique: int, data: Bytes) -> None:
+        self._send(OUT_HEADER.pack(OUT_HEADER.size + len(data), 0, unique), data)
+
+    def _send(self, *pieces: Bytes) -> None:
+        try:
+            os.writev(self._fd, pieces)
+        except OSError as error:
+            # The request was aborted, or the file system unmounted.
+            if error.errno not in (errno.ENOENT, errno.ENODEV):
+                raise
+
+    async def invalidate_entry(self, parent: int, name: bytes) -> None:
+        """From a thread, since the kernel takes a lock that a request in progress may hold."""
+        body = protocol.INVAL_ENTRY_OUT.pack(parent, len(name)) + name + b"\0"
+        header = OUT_HEADER.pack(OUT_HEADER.size + len(body), protocol.NOTIFY_INVAL_ENTRY, 0)
+        with contextlib.suppress(OSError):
+            await trio.to_thread.run_sync(os.write, self._fd, header + body, abandon_on_cancel=True)
+
+
+async def _packed(layout: str, result: Awaitable[int | None]) -> bytes:
+    value = await result
+    return struct.pack(layout, value) if layout else b""

@@ -1,0 +1,340 @@
+"""The file system: each operation once, as a thin adapter to the engine.
+
+Inode numbers and file handles are LUN ids. The kernel's lookup count holds an inode, so an unlinked file
+lives on until the kernel forgets it. Extended attributes are left out on purpose: with them, the kernel
+would ask for one on every write.
+"""
+
+import contextlib
+import errno
+import itertools
+import os
+import stat
+from array import array
+from collections.abc import Iterable, Sequence
+
+import pyfuse3
+from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, InodeT, RequestContext
+
+from engine.arrays import BLOCK_BYTES, Bytes
+from engine.datapath.write import require_changeable
+from engine.errors import EngineError, NoSpace, Stopped
+from engine.pool.parts import Pool
+from engine.volumes.catalog import MAX_INODES
+from engine.volumes.inode import ORPHANS, ROOT, Inode
+from engine.volumes.namespace import MAX_NAME_BYTES
+from lsfs.fuse.attributes import Change, describe
+from lsfs.fuse.errnos import answers
+from lsfs.fuse.writeback import Writeback
+
+_KEEP_SIZE, _PUNCH_HOLE, _ZERO_RANGE = 0x01, 0x02, 0x10
+# Set in the handle of a file that is open for writing.
+_WRITING = 1 << 62
+
+
+class FileSystem(pyfuse3.Operations):
+    enable_writeback_cache = True
+
+    def __init__(self, pool: Pool, writeback: Writeback) -> None:
+        super().__init__()
+        self._pool = pool
+        self._writeback = writeback
+        self._inode, self._namespace = pool.catalog.get, pool.namespace
+        self._reader, self._writer, self._log = pool.reader, pool.writer, pool.log
+        self._open: dict[int, Inode] = {}
+        # How many handles of each file are open for writing. The kernel may hold dirty pages of these.
+        self._writers: dict[int, int] = {}
+        # The children of each open directory, as they were when reading began.
+        self._listings: dict[int, tuple[Inode, Sequence[int]]] = {}
+        self._listing_numbers = itertools.count(1)
+        self._namespace.hold(ROOT)
+
+    def _file(self, handle: int) -> Inode:
+        return self._open.get(handle) or self._inode(handle & ~_WRITING)
+
+    def _describe(self, inode: Inode) -> EntryAttributes:
+        return describe(inode, inode.id in self._writers)
+
+    async def _settled(self, inode: Inode) -> bool:
+        """Brings a file's cached writes into its map, if the pool can."""
+        with contextlib.suppress(NoSpace, Stopped):
+            if inode.active or inode.frozen:
+                await self._pool.flusher.drain()
+        return not (inode.active or inode.frozen)
+
+    async def fetch_dirty_pages(self, inodes: Iterable[Inode] | None = None) -> list[Inode]:
+        """Has the kernel send what it holds of these files, or of all. Returns those where that failed."""
+        failed = []
+        for inode in list(map(self._inode, self._writers) if inodes is None else inodes):
+            path = self._pool.catalog.path(inode)
+            if inode.id in self._writers and path and not await self._writeback.sync(path, inode.id):
+                failed.append(inode)
+        return failed
+
+    @answers
+    async def lookup(self, parent_inode: InodeT, name: bytes, ctx: RequestContext) -> EntryAttributes:
+        inode = self._namespace.lookup(self._inode(parent_inode), name)
+        if inode is None:
+            raise FUSEError(errno.ENOENT)
+        self._namespace.hold(inode.id)
+        return await self.getattr(InodeT(inode.id), ctx)
+
+    def forget_nowait(self, inode_list: Iterable[tuple[int, ...]]) -> None:
+        for number, count in inode_list:
+            with contextlib.suppress(EngineError):
+                self._namespace.release(number, count)
+
+    @answers
+    async def getattr(self, inode: InodeT, ctx: RequestContext) -> EntryAttributes:
+        file = self._inode(inode)
+        if inode not in self._writers:
+            await self._settled(file)
+        return self._describe(file)
+
+    @answers
+    async def setattr(
+        self,
+        inode: InodeT,
+        attr: EntryAttributes,
+        fields: pyfuse3.SetattrFields,
+        fh: int | None,
+        ctx: RequestContext,
+    ) -> EntryAttributes:
+        file = self._inode(inode)
+        if fields.update_size:
+            await self._pool.ranges.truncate(file, attr.st_size)
+        change = Change(
+            attr.st_ctime_ns if fields.update_ctime else self._pool.context.runtime.now_ns(),
+            attr.st_mtime_ns if fields.update_mtime else None,
+            attr.st_atime_ns if fields.update_atime else None,
+            attr.st_mode if fields.update_mode else None,
+            attr.st_uid if fields.update_uid else None,
+            attr.st_gid if fields.update_gid else None,
+        )
+        await self._writer.set_attributes(file, lambda: change.applied_to(file))
+        return self._describe(file)
+
+    def set_times_nowait(self, number: int, mtime_ns: int, ctime_ns: int) -> EntryAttributes:
+        file = self._file(number)
+        self._writer.set_attributes_nowait(file, Change(ctime_ns, mtime_ns).applied_to(file))
+        return self._describe(file)
+
+    async def _make(
+        self, parent: int, name: bytes, mode: int, ctx: RequestContext, content: bytes = b""
+    ) -> Inode:
+        return await self._namespace.create(self._inode(parent), name, mode, ctx.uid, ctx.gid, content)
+
+    @answers
+    async def create(
+        self, parent_inode: InodeT, name: bytes, mode: int, flags: int, ctx: RequestContext
+    ) -> tuple[FileInfo, EntryAttributes]:
+        inode = await self._make(parent_inode, name, stat.S_IFREG | stat.S_IMODE(mode), ctx)
+        entry = self._describe(inode)
+        return self._opened(inode, flags), entry
+
+    @answers
+    async def mknod(
+        self, parent_inode: InodeT, name: bytes, mode: int, rdev: int, ctx: RequestContext
+    ) -> EntryAttributes:
+        if stat.S_ISCHR(mode) or stat.S_ISBLK(mode):
+            raise FUSEError(errno.EPERM)
+        return self._describe(await self._make(parent_inode, name, mode, ctx))
+
+    @answers
+    async def mkdir(
+        self, parent_inode: InodeT, name: bytes, mode: int, ctx: RequestContext
+    ) -> EntryAttributes:
+        return self._describe(await self._make(parent_inode, name, stat.S_IFDIR | stat.S_IMODE(mode), ctx))
+
+    @answers
+    async def symlink(
+        self, parent_inode: InodeT, name: bytes, target: bytes, ctx: RequestContext
+    ) -> EntryAttributes:
+        return self._describe(await self._make(parent_inode, name, stat.S_IFLNK | 0o777, ctx, target))
+
+    @answers
+    async def readlink(self, inode: InodeT, ctx: RequestContext) -> bytes:
+        link = self._inode(inode)
+        return self._reader.block(link, 0)[: link.size]
+
+    async def link(
+        self, inode: InodeT, new_parent_inode: InodeT, new_name: bytes, ctx: RequestContext
+    ) -> EntryAttributes:
+        raise FUSEError(errno.EPERM)
+
+    @answers
+    async def unlink(self, parent_inode: InodeT, name: bytes, ctx: RequestContext) -> None:
+        await self._namespace.unlink(self._inode(parent_inode), name)
+
+    @answers
+    async def rmdir(self, parent_inode: InodeT, name: bytes, ctx: RequestContext) -> None:
+        await self._namespace.unlink(self._inode(parent_inode), name, as_directory=True)
+
+    @answers
+    async def rename(
+        self,
+        parent_inode_old: InodeT,
+        name_old: bytes,
+        parent_inode_new: InodeT,
+        name_new: bytes,
+        flags: int,
+        ctx: RequestContext,
+    ) -> None:
+        if flags & ~(pyfuse3.RENAME_EXCHANGE | pyfuse3.RENAME_NOREPLACE):
+            raise FUSEError(errno.EINVAL)
+        source, target = self._inode(parent_inode_old), self._inode(parent_inode_new)
+        replace, exchange = not flags & pyfuse3.RENAME_NOREPLACE, bool(flags & pyfuse3.RENAME_EXCHANGE)
+        await self._namespace.rename(source, name_old, target, name_new, replace, exchange)
+
+    @answers
+    async def opendir(self, inode: InodeT, ctx: RequestContext) -> FileHandleT:
+        handle = next(self._listing_numbers)
+        self._listings[handle] = (self._inode(inode), ())
+        return FileHandleT(handle)
+
+    @answers
+    async def readdir(self, fh: FileHandleT, start_id: int, token: pyfuse3.ReaddirToken) -> None:
+        directory, numbers = self._listings[fh]
+        if start_id == 0 or not numbers:
+            children = array("I", self._pool.catalog.children(directory))[::-1]
+            numbers = array("I", (directory.id, directory.parent or directory.id)) + children
+            self._listings[fh] = (directory, numbers)
+        for position in range(max(0, start_id), len(numbers)):
+            inode = self._inode(numbers[position])
+            if position < 2 or (inode.parent == directory.id and inode.name):
+                entry = self._describe(inode)
+                entry.attr_timeout *= not (inode.active or inode.frozen)
+                name = b"." * (position + 1) if position < 2 else inode.name
+                if not pyfuse3.readdir_reply(token, name, entry, position + 1):
+                    return
+                if position >= 2:
+                    self._namespace.hold(inode.id)
+
+    async def releasedir(self, fh: FileHandleT) -> None:
+        del self._listings[fh]
+
+    @answers
+    async def open(self, inode: InodeT, flags: int, ctx: RequestContext) -> FileInfo:
+        file = self._inode(inode)
+        if file.parent == ORPHANS and not file.open_count:
+            # It was replaced by a rollback. The kernel looks the name up again.
+            raise FUSEError(errno.ESTALE)
+        if flags & (os.O_ACCMODE | os.O_TRUNC):
+            # Refused here, because root's buffered writes would otherwise succeed in the page cache.
+            require_changeable(file, 0)
+            if self._pool.context.health.reason is not None:
+                raise FUSEError(errno.EROFS)
+        return self._opened(file, flags)
+
+    def _opened(self, file: Inode, flags: int) -> FileInfo:
+        self._open[file.id] = file
+        self._namespace.hold(file.id)
+        file.open_count += 1
+        if writing := flags & os.O_ACCMODE != os.O_RDONLY:
+            self._writers[file.id] = self._writers.get(file.id, 0) + 1
+        return FileInfo(fh=FileHandleT(file.id | _WRITING * writing), keep_cache=True)
+
+    async def release(self, fh: FileHandleT) -> None:
+        file = self._file(fh)
+        file.open_count -= 1
+        if not file.open_count:
+            del self._open[file.id]
+        if fh & _WRITING and (others := self._writers.pop(file.id) - 1):
+            self._writers[file.id] = others
+        self._namespace.release(file.id)
+
+    def read_nowait(self, number: int, offset: int, size: int) -> Bytes:
+        return self._reader.read_nowait(self._open.get(number) or self._inode(number), offset, size)
+
+    @answers
+    async def read(self, fh: FileHandleT, off: int, size: int) -> Bytes:  # type: ignore[override]
+        return await self._reader.read(self._file(fh), off, size)
+
+    def write_nowait(self, number: int, offset: int, data: Bytes, from_cache: int) -> None:
+        """The kernel has already set the time of a write that comes from its cache."""
+        self._writer.write_nowait(self._open.get(number) or self._inode(number), offset, data, not from_cache)
+
+    @answers
+    async def write(self, fh: FileHandleT, off: int, buf: Bytes, from_cache: int = 0) -> int:
+        await self._writer.write(self._file(fh), off, buf, not from_cache)
+        return len(buf)
+
+    def commit_nowait(self, number: int, durable: bool) -> None:
+        if durable or number in self._writers:
+            self._log.commit_nowait(durable)
+
+    @answers
+    async def flush(self, fh: FileHandleT) -> None:
+        await self._log.commit(durable=False)
+
+    @answers
+    async def fsync(self, fh: FileHandleT, datasync: bool) -> None:
+        await self._log.commit()
+
+    async def fsyncdir(self, fh: FileHandleT, datasync: bool) -> None:
+        await self.fsync(fh, datasync)
+
+    @answers
+    async def fallocate(self, fh: FileHandleT, mode: int, offset: int, length: int) -> None:
+        if mode & ~(_KEEP_SIZE | _PUNCH_HOLE | _ZERO_RANGE):
+            raise FUSEError(errno.EOPNOTSUPP)
+        if mode & (_PUNCH_HOLE | _ZERO_RANGE):
+            await self._pool.ranges.discard(self._file(fh), offset, length, extend=not mode & _KEEP_SIZE)
+        elif not mode:
+            await self._pool.ranges.extend(self._file(fh), offset + length)
+
+    @answers
+    async def lseek(self, fh: FileHandleT, offset: int, whence: int) -> int:
+        file = self._file(fh)
+        # The kernel does not write dirty pages first. A hole reported over one would make cp copy zeros.
+        path = self._pool.catalog.path(file)
+        seen_all, size = True, None
+        if file.id in self._writers:
+            seen_all, size = await self._writeback.sync_under_lock(path, file.id) if path else (False, None)
+        seen_all = seen_all and await self._settled(file)
+        found = None
+        if not seen_all and size is None and file.id in self._writers:
+            # Not even the size is known. Callers take this to mean that holes cannot be found, and read it all.
+            raise FUSEError(errno.EINVAL)
+        if not seen_all and 0 <= offset < max(size or 0, file.size):
+            found = offset if whence == os.SEEK_DATA else max(size or 0, file.size)
+        elif 0 <= offset < file.size:
+            inspector = self._pool.inspector
+            found = (
+                inspector.next_data(file, offset)
+                if whence == os.SEEK_DATA
+                else inspector.next_hole(file, offset)
+            )
+        if found is None:
+            raise FUSEError(errno.ENXIO)
+        return found
+
+    @answers
+    async def copy_file_range(
+        self, fh: int, offset: int, target_fh: int, target_offset: int, length: int
+    ) -> int:
+        source, target, done = self._file(fh), self._file(target_fh), 0
+        try:
+            while done < length:
+                step = await self._pool.ranges.copy(
+                    source, offset + done, target, target_offset + done, length - done
+                )
+                if not step:
+                    break
+                done += step
+        except EngineError:
+            if not done:
+                raise
+        return done
+
+    async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
+        figures, space = pyfuse3.StatvfsData(), self._pool.space
+        # A loop device takes the granularity of its discards from the block size.
+        figures.f_bsize = figures.f_frsize = BLOCK_BYTES
+        figures.f_blocks = space.capacity_bytes // BLOCK_BYTES
+        figures.f_bfree = figures.f_bavail = space.free_bytes // BLOCK_BYTES
+        roots = self._pool.metadata.store.roots
+        figures.f_files = MAX_INODES
+        figures.f_ffree = figures.f_favail = MAX_INODES - roots.lun_count - roots.snapshot_count
+        figures.f_namemax = MAX_NAME_BYTES
+        return figures

@@ -1,0 +1,73 @@
+"""Passes requests to pyfuse3 over a socket pair, which it takes for /dev/fuse, and copies the replies back.
+
+libfuse writes its replies, blocking, on the thread that must drain them. So only a few requests are
+passed on at a time, and none may ask for a long reply: together they always fit the socket's buffer.
+"""
+
+import socket
+from collections import deque
+from collections.abc import Callable
+
+import pyfuse3
+import trio
+
+from lsfs.fuse import protocol
+
+_IN_FLIGHT = 8
+_LONGEST_REPLY_BYTES = 8192
+_BACKGROUND_REQUESTS = 64
+# O_TRUNC then arrives as a SETATTR, the kernel clears set-id bits itself, and reads cause no GETATTR.
+_DECLINED = protocol.ATOMIC_O_TRUNC | protocol.HANDLE_KILLPRIV | protocol.AUTO_INVAL_DATA
+
+
+class Relay:
+    def __init__(self, operations: pyfuse3.Operations, reply: Callable[[bytes | bytearray], None]) -> None:
+        self._operations = operations
+        self._reply = reply
+        self._socket, self._far_end = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        self._socket.setblocking(False)
+        self._waiting: deque[bytearray] = deque()
+        self._in_flight: dict[int, int] = {}
+        self.initialised = trio.Event()
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._in_flight or self._waiting)
+
+    def submit(self, request: bytearray) -> None:
+        opcode = protocol.IN_HEADER.unpack_from(request)[1]
+        if opcode in (protocol.READDIR, protocol.READDIRPLUS):
+            handle, offset, size, flags = protocol.IO_IN.unpack_from(request, protocol.IN_HEADER_BYTES)
+            size = min(size, _LONGEST_REPLY_BYTES)
+            protocol.IO_IN.pack_into(request, protocol.IN_HEADER_BYTES, handle, offset, size, flags)
+        self._waiting.append(request)
+        self._pass_on()
+
+    def _pass_on(self) -> None:
+        while self._waiting and len(self._in_flight) < _IN_FLIGHT:
+            request = self._waiting.popleft()
+            _, opcode, unique, _ = protocol.IN_HEADER.unpack_from(request)
+            self._socket.send(request)
+            self._in_flight[unique] = opcode
+
+    async def run(self) -> None:
+        pyfuse3.init(self._operations, f"/dev/fd/{self._far_end.detach()}", set())
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(pyfuse3.main, 2, _IN_FLIGHT + 1)
+                while True:
+                    await trio.lowlevel.wait_readable(self._socket)
+                    self._copy_reply(bytearray(self._socket.recv(2 * _LONGEST_REPLY_BYTES)))
+        finally:
+            pyfuse3.close(unmount=False)
+            self._socket.close()
+
+    def _copy_reply(self, reply: bytearray) -> None:
+        _, error, unique = protocol.OUT_HEADER.unpack_from(reply)
+        if self._in_flight.pop(unique) == protocol.INIT and not error:
+            major, minor, ahead, flags, _, _ = protocol.INIT_OUT.unpack_from(reply, protocol.OUT_HEADER.size)
+            tuned = (ahead, flags & ~_DECLINED, _BACKGROUND_REQUESTS, _BACKGROUND_REQUESTS * 3 // 4)
+            protocol.INIT_OUT.pack_into(reply, protocol.OUT_HEADER.size, major, minor, *tuned)
+            self.initialised.set()
+        self._reply(reply)
+        self._pass_on()
