@@ -7,7 +7,7 @@ A stored block is described by two words:
 
 from cpython.bytes cimport PyBytes_FromStringAndSize
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
-from libc.string cimport memcmp, memcpy
+from libc.string cimport memcmp, memcpy, memset
 
 cdef extern from "libraries.h" nogil:
     uint64_t XXH3_64bits_withSeed(const void *, size_t, uint64_t)
@@ -68,6 +68,18 @@ def classify(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, int64_t[::1
                 waiting = 0
 
 
+cdef bint looks_random(const uint8_t *block) noexcept nogil:
+    """Whether 256 bytes from all over a block repeat as seldom as random ones, which makes it not worth a try."""
+    cdef uint8_t seen[256]
+    cdef int at, repeats = 0
+    memset(seen, 0, sizeof(seen))
+    for at in range(256):
+        repeats += seen[block[at // 8 * 128 + at % 8]]
+        seen[block[at // 8 * 128 + at % 8]] += 1
+    # Random bytes make 128 equal pairs, give or take 11.
+    return repeats < 170
+
+
 cdef Py_ssize_t squeeze(void *compressor, int codec, const uint8_t *data, Py_ssize_t length,
                         uint8_t *out) noexcept nogil:
     """The compressed length, or 0 if it would save under a thirty-second."""
@@ -109,23 +121,25 @@ def pack(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, const uint8_t[:
             while members < GROUP and first + members < count and not breaks[first + members]:
                 adjacent = adjacent and slots[first + members] == slots[first] + members
                 members += 1
-            data = &blocks[slots[first], 0]
-            if not adjacent:
-                for i in range(members):
-                    memcpy(joined + i * BLOCK, &blocks[slots[first + i], 0], BLOCK)
-                data = joined
-            size = squeeze(compressor, codec, data, members * BLOCK, &out[used])
+            size, i = 0, 0
+            while codec != RAW and i < members and looks_random(&blocks[slots[first + i], 0]):
+                i += 1
+            if codec != RAW and i < members:
+                data = &blocks[slots[first], 0]
+                if not adjacent:
+                    for i in range(members):
+                        memcpy(joined + i * BLOCK, &blocks[slots[first + i], 0], BLOCK)
+                    data = joined
+                size = squeeze(compressor, codec, data, members * BLOCK, &out[used])
             for i in range(members):
                 if size:
                     places[first + i] = used << 8 | codec << 6 | (members - 1) << 3 | i
                 else:
                     # Raw blocks stand alone, so that reading one does not fetch its neighbours.
                     places[first + i] = (used + i * BLOCK) << 8
+                    memcpy(&out[used + i * BLOCK], &blocks[slots[first + i], 0], BLOCK)
                 lengths[first + i] = size if size else BLOCK
-            if not size:
-                size = members * BLOCK
-                memcpy(&out[used], data, size)
-            used += size
+            used += size if size else members * BLOCK
             first += members
         ZSTD_freeCCtx(compressor)
 

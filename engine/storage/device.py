@@ -18,6 +18,7 @@ from engine.arrays import Bytes, Octets
 SECTOR_BYTES = 4096
 UNLIMITED_BYTES = 1 << 62
 
+_HUGE_PAGE_BYTES = 2 << 20
 _PUNCH_HOLE_KEEP_SIZE = 3
 _BLKDISCARD = 0x1277
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -26,7 +27,14 @@ _libc.fallocate64.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes
 
 def aligned_buffer(length: int) -> Octets:
     """Zeroed memory that direct I/O accepts. It costs nothing until it is touched."""
-    return np.frombuffer(mmap.mmap(-1, length, mmap.MAP_PRIVATE), np.uint8)
+    if length < _HUGE_PAGE_BYTES * 3 // 4:
+        return np.frombuffer(mmap.mmap(-1, length, mmap.MAP_PRIVATE), np.uint8)
+    # Huge pages make copying into the buffer, and pinning it for direct I/O, much cheaper.
+    memory = mmap.mmap(-1, length + 2 * _HUGE_PAGE_BYTES, mmap.MAP_PRIVATE)
+    with contextlib.suppress(OSError):
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    whole = np.frombuffer(memory, np.uint8)
+    return whole[-whole.ctypes.data % _HUGE_PAGE_BYTES :][:length]
 
 
 class Device(Protocol):
