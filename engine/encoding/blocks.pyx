@@ -6,7 +6,7 @@ A stored block is described by two words:
 """
 
 from cpython.bytes cimport PyBytes_FromStringAndSize
-from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcmp, memcpy, memset
 
 cdef extern from "libraries.h" nogil:
@@ -31,6 +31,8 @@ cdef enum:
     RAW = 0
     LZ4 = 1
     ZSTD = 2
+    # Bytes that repeat no more than this hold over 7.4 bits each, and are not worth trying to compress.
+    RANDOM_PAIRS = 190
 
 # Used only with the GIL held.
 cdef void *shared_decompressor = ZSTD_createDCtx()
@@ -68,16 +70,15 @@ def classify(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, int64_t[::1
                 waiting = 0
 
 
-cdef bint looks_random(const uint8_t *block) noexcept nogil:
-    """Whether 256 bytes from all over a block repeat as seldom as random ones, which makes it not worth a try."""
-    cdef uint8_t seen[256]
-    cdef int at, repeats = 0
+cdef int equal_pairs(const uint8_t *block) noexcept nogil:
+    """Among 256 bytes from all over a block. Random bytes make 128, give or take 11."""
+    cdef uint16_t seen[256]
+    cdef int at, pairs = 0
     memset(seen, 0, sizeof(seen))
     for at in range(256):
-        repeats += seen[block[at // 8 * 128 + at % 8]]
+        pairs += seen[block[at // 8 * 128 + at % 8]]
         seen[block[at // 8 * 128 + at % 8]] += 1
-    # Random bytes make 128 equal pairs, give or take 11.
-    return repeats < 170
+    return pairs
 
 
 cdef Py_ssize_t squeeze(void *compressor, int codec, const uint8_t *data, Py_ssize_t length,
@@ -109,7 +110,7 @@ def pack(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, const uint8_t[:
     """Compresses blocks in groups that end before each break. Places get their offsets within `out`."""
     cdef uint8_t joined[GROUP * BLOCK]
     cdef const uint8_t *data
-    cdef Py_ssize_t first = 0, used = 0, size, members, i, count = slots.shape[0]
+    cdef Py_ssize_t first = 0, used = 0, size, members, pairs, i, count = slots.shape[0]
     cdef bint adjacent
     assert out.shape[0] >= count * BLOCK and breaks.shape[0] == places.shape[0] == lengths.shape[0] == count
     cdef void *compressor = ZSTD_createCCtx()
@@ -121,10 +122,10 @@ def pack(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, const uint8_t[:
             while members < GROUP and first + members < count and not breaks[first + members]:
                 adjacent = adjacent and slots[first + members] == slots[first] + members
                 members += 1
-            size, i = 0, 0
-            while codec != RAW and i < members and looks_random(&blocks[slots[first + i], 0]):
-                i += 1
-            if codec != RAW and i < members:
+            size, pairs = 0, 0
+            for i in range(members if codec != RAW else 0):
+                pairs += equal_pairs(&blocks[slots[first + i], 0])
+            if pairs > RANDOM_PAIRS * members:
                 data = &blocks[slots[first], 0]
                 if not adjacent:
                     for i in range(members):

@@ -22,7 +22,15 @@ from lsfs.fuse.attributes import ATTRIBUTE_SECONDS
 from lsfs.fuse.errnos import errno_of
 from lsfs.fuse.filesystem import FileSystem
 from lsfs.fuse.latency import Latency
-from lsfs.fuse.protocol import IN_HEADER, IN_HEADER_BYTES, IO_IN, OUT_HEADER, WRITE_DATA_OFFSET, WRITE_OUT
+from lsfs.fuse.protocol import (
+    IN_HEADER_BYTES,
+    IO_IN,
+    OUT_HEADER,
+    READ,
+    WRITE,
+    WRITE_DATA_OFFSET,
+    WRITE_FROM_CACHE,
+)
 from lsfs.fuse.relay import Relay
 
 # Other tasks get their turn at least this often.
@@ -34,6 +42,14 @@ _BUFFER_BYTES = protocol.MAX_WRITE_BYTES + 8192
 # Requests in progress may hold this much data. Beyond it the kernel keeps them.
 _HELD_BYTES = 12 << 20
 _TIMES_ONLY = protocol.SET_MTIME | protocol.SET_CTIME
+
+# Looked up once, since every read and write uses them.
+_unpack_io, _pack_header, _pack_written = (
+    protocol.IO_REQUEST.unpack_from,
+    OUT_HEADER.pack,
+    protocol.WRITE_OUT.pack,
+)
+_OUT_HEADER_BYTES, _WRITE_OUT_BYTES = OUT_HEADER.size, protocol.WRITE_OUT.size
 
 _Reply = Callable[[], Awaitable[Bytes]]
 
@@ -52,6 +68,7 @@ class Channel:
         self._finished = trio.lowlevel.ParkingLot()
         self.latency = {name: Latency() for name in ("read", "write", "fsync")}
         self._reads, self._writes, self._fsyncs = self.latency.values()
+        self._others = Latency()
 
     async def run(self) -> None:
         """Serves until the file system is unmounted."""
@@ -68,13 +85,16 @@ class Channel:
         receive = io.FileIO(self._fd, closefd=False).readinto
         poll_until = 0
         while True:
-            slice_end = perf_counter_ns() + _SLICE_NS
-            while (length := receive(self._request)) or perf_counter_ns() < poll_until:
+            now = perf_counter_ns()
+            slice_end = now + _SLICE_NS
+            while (length := receive(self._request)) or now < poll_until:
+                latency = self._dispatch(length, now) if length else None
+                start, now = now, perf_counter_ns()
+                if latency:
+                    latency.add(now - start)
                 if length:
-                    answered = self._dispatch(length)
-                    now = perf_counter_ns()
                     poll_until = (
-                        now + _POLL_NS if answered and not self._tasks and not self._relay.is_busy else 0
+                        now + _POLL_NS if latency and not (self._tasks or self._relay.in_flight) else 0
                     )
                     if now > slice_end or self._held_bytes > _HELD_BYTES:
                         await trio.lowlevel.checkpoint()
@@ -84,39 +104,40 @@ class Channel:
             while self._held_bytes > _HELD_BYTES:
                 await self._finished.park()
 
-    def _dispatch(self, length: int) -> bool:
-        """Returns whether it was a small request, and has been answered."""
-        request, start = self._request, perf_counter_ns()
-        _, opcode, unique, node = IN_HEADER.unpack_from(request)
+    def _dispatch(self, length: int, start: int) -> Latency | None:
+        """If it was a small request and has been answered, returns where its time is counted."""
+        request = self._request
+        opcode, unique, node, offset, size, flags = _unpack_io(request)
         try:
-            if opcode == protocol.READ:
-                _, offset, size, _ = IO_IN.unpack_from(request, IN_HEADER_BYTES)
-                self._answer(unique, self._fs.read_nowait(node, offset, size))
-                self._reads.add(perf_counter_ns() - start)
-                return size <= _SMALL_BYTES
-            if opcode == protocol.WRITE:
-                _, offset, size, flags = IO_IN.unpack_from(request, IN_HEADER_BYTES)
+            if opcode == READ:
+                data = self._fs.read_nowait(node, offset, size)
+                os.writev(self._fd, (_pack_header(_OUT_HEADER_BYTES + len(data), 0, unique), data))
+                return self._reads
+            if opcode == WRITE:
                 self._fs.write_nowait(
-                    node, offset, request[WRITE_DATA_OFFSET:length], flags & protocol.WRITE_FROM_CACHE
+                    node, offset, request[WRITE_DATA_OFFSET:length], flags & WRITE_FROM_CACHE
                 )
-                self._send(WRITE_OUT.pack(WRITE_OUT.size, 0, unique, size))
+                os.write(self._fd, _pack_written(_WRITE_OUT_BYTES, 0, unique, size))
+                if size <= _SMALL_BYTES:
+                    return self._writes
                 self._writes.add(perf_counter_ns() - start)
-                return size <= _SMALL_BYTES
+                return None
             if opcode in (protocol.FSYNC, protocol.FLUSH):
                 self._fs.commit_nowait(node, durable=opcode == protocol.FSYNC)
                 self._answer(unique, b"")
-                if opcode == protocol.FSYNC:
-                    self._fsyncs.add(perf_counter_ns() - start)
-                return True
+                return self._fsyncs if opcode == protocol.FSYNC else self._others
             if opcode == protocol.SETATTR and self._set_times(unique, node):
-                return True
+                return self._others
         except trio.WouldBlock:
             pass
+        except FileNotFoundError:
+            # The request was aborted before its answer came.
+            return None
         except EngineError as error:
             self._send(OUT_HEADER.pack(OUT_HEADER.size, -errno_of(error), unique))
-            return False
+            return None
         self._defer(opcode, unique, node, length, start)
-        return False
+        return None
 
     def _set_times(self, unique: int, node: int) -> bool:
         """The kernel sends one of these with every synchronous write."""
@@ -152,10 +173,10 @@ class Channel:
     def _decode(self, opcode: int, node: int, length: int) -> tuple[_Reply, int, Latency | None] | None:
         """What makes the reply, the bytes that the request holds meanwhile, and where its time is counted."""
         fs, request, handle = self._fs, self._request, FileHandleT(node)
-        if opcode == protocol.READ:
+        if opcode == READ:
             _, offset, size, _ = IO_IN.unpack_from(request, IN_HEADER_BYTES)
             return lambda: fs.read(handle, offset, size), size, self._reads
-        if opcode == protocol.WRITE:
+        if opcode == WRITE:
             return self._decode_write(handle, length)
         if opcode == protocol.FSYNC:
             return lambda: _packed("", fs.fsync(handle, False)), 0, self._fsyncs
@@ -190,9 +211,7 @@ class Channel:
 
         async def write() -> Bytes:
             try:
-                return await _packed(
-                    "=I4x", self._fs.write(handle, offset, data, flags & protocol.WRITE_FROM_CACHE)
-                )
+                return await _packed("=I4x", self._fs.write(handle, offset, data, flags & WRITE_FROM_CACHE))
             finally:
                 self._spare_buffers += [kept] if kept else []
 

@@ -27,12 +27,9 @@ class Relay:
         self._socket, self._far_end = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         self._socket.setblocking(False)
         self._waiting: deque[bytearray] = deque()
-        self._in_flight: dict[int, int] = {}
+        # The opcode of each request that pyfuse3 is working on.
+        self.in_flight: dict[int, int] = {}
         self.initialised = trio.Event()
-
-    @property
-    def is_busy(self) -> bool:
-        return bool(self._in_flight or self._waiting)
 
     def submit(self, request: bytearray) -> None:
         opcode = protocol.IN_HEADER.unpack_from(request)[1]
@@ -44,11 +41,11 @@ class Relay:
         self._pass_on()
 
     def _pass_on(self) -> None:
-        while self._waiting and len(self._in_flight) < _IN_FLIGHT:
+        while self._waiting and len(self.in_flight) < _IN_FLIGHT:
             request = self._waiting.popleft()
             _, opcode, unique, _ = protocol.IN_HEADER.unpack_from(request)
             self._socket.send(request)
-            self._in_flight[unique] = opcode
+            self.in_flight[unique] = opcode
 
     async def run(self) -> None:
         pyfuse3.init(self._operations, f"/dev/fd/{self._far_end.detach()}", set())
@@ -64,7 +61,7 @@ class Relay:
 
     def _copy_reply(self, reply: bytearray) -> None:
         _, error, unique = protocol.OUT_HEADER.unpack_from(reply)
-        if self._in_flight.pop(unique) == protocol.INIT and not error:
+        if self.in_flight.pop(unique) == protocol.INIT and not error:
             major, minor, ahead, flags, _, _ = protocol.INIT_OUT.unpack_from(reply, protocol.OUT_HEADER.size)
             tuned = (ahead, flags & ~_DECLINED, _BACKGROUND_REQUESTS, _BACKGROUND_REQUESTS * 3 // 4)
             protocol.INIT_OUT.pack_into(reply, protocol.OUT_HEADER.size, major, minor, *tuned)
