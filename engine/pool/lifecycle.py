@@ -95,6 +95,7 @@ async def _recover(context: Context, members: Members, mode: Mode) -> Pool:
     if writable:
         _require_sound(pool, mode)
         members.flush()
+        members.uncache_logs()
         for ring in (pool.log.ring, pool.metadata.journal.ring):
             ring.flushed = ring.head.position
         if not was_clean:

@@ -64,6 +64,9 @@ class Device(Protocol):
     def punch(self, offset: int, length: int) -> None:
         """Gives the range back to the host. Its content is then unspecified."""
 
+    def uncache(self, offset: int, length: int) -> None:
+        """Advises the host to drop the range from its cache."""
+
     def host_space(self) -> tuple[int, int]:
         """An id for the file system that a sparse device grows into, and the bytes free there."""
 
@@ -134,6 +137,9 @@ class FileDevice:
                 fcntl.ioctl(self._fd, _BLKDISCARD, struct.pack("QQ", offset, length))
         else:
             self._fallocate(_PUNCH_HOLE_KEEP_SIZE, offset, length)
+
+    def uncache(self, offset: int, length: int) -> None:
+        os.posix_fadvise(self._fd, offset, length, os.POSIX_FADV_DONTNEED)
 
     def _fallocate(self, mode: int, offset: int, length: int) -> None:
         if _libc.fallocate64(self._fd, mode, offset, length) != 0:

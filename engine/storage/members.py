@@ -284,6 +284,13 @@ class Members:
                 if device := member.device:
                     device.punch(offset, length)
 
+    def uncache_logs(self) -> None:
+        """Reading the logs left them cached in large pieces, each of which a small commit would have to scan."""
+        for member in self.written():
+            with contextlib.suppress(OSError):
+                if device := member.device:
+                    device.uncache(0, self.geometry.slots_offset)
+
     def host_free_slots(self) -> int:
         """How many more slots of each member the hosts have room for."""
         spaces = []

@@ -11,6 +11,7 @@ from itertools import repeat
 import numpy as np
 
 from engine.storage.device import UNLIMITED_BYTES
+from tests.simulation.workers import pause
 
 PAGE_BYTES = 4096
 ATOM_BYTES = 512
@@ -67,6 +68,7 @@ class Disk:
         self._hosted = set(self._durable)
         self.host_limit_bytes = None
         self.faults = Faults()
+        self.unreadable = set()
         # Called before each write, punch and flush: the moments at which power may fail.
         self.before_change = lambda: None
         self.changes = 0
@@ -120,7 +122,8 @@ class Disk:
         return data[: bit // 8] + bytes([data[bit // 8] ^ 1 << bit % 8]) + data[bit // 8 + 1 :]
 
     def read(self, offset, length):
-        if self.faults.strikes("read error"):
+        pause()
+        if self.faults.strikes("read error") or not self.unreadable.isdisjoint(_pages(offset, length)):
             raise _error(errno.EIO)
         data = self._content(offset, length)
         return self._flipped(data) if data and self.faults.strikes("flip on read") else data
@@ -135,7 +138,7 @@ class Disk:
         out[:] = np.frombuffer(data, np.uint8)
 
     def _begin_change(self):
-        self.before_change()
+        pause(self.before_change)
         self.changes += 1
 
     def write(self, offset, pieces, direct=False):
@@ -177,6 +180,7 @@ class Disk:
         for change in self._unflushed:
             self._durable.update(change)
         self._unflushed = []
+        pause()
 
     def allocate(self, offset, length):
         numbers = _pages(offset, length)
@@ -191,6 +195,9 @@ class Disk:
         numbers = _pages(offset, length)
         self._hosted.difference_update(numbers)
         self._change(dict.fromkeys(filter(self._visible.__contains__, numbers), ZERO_PAGE))
+
+    def uncache(self, offset, length):
+        pass
 
     def host_space(self):
         if self.host_limit_bytes is None:
