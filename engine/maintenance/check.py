@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import trio
 
-from engine.arrays import NO_WORDS, Words
+from engine.arrays import NO_WORDS, Words, slices
 from engine.context import Context
 from engine.errors import Corruption
 from engine.maintenance.blame import Affected, Blame
@@ -27,6 +27,7 @@ from engine.storage.stream import ID_BYTES
 from engine.volumes.catalog import Catalog
 
 _MOST_NAMED = 1 << 16
+_PAGES_PER_SLICE = 64
 
 
 @dataclass
@@ -123,12 +124,15 @@ class Checker:
             return max(0, int(weights[page]))
 
         async def expand(page: int, level: int) -> None:
-            await trio.lowlevel.checkpoint()
             self.report.tree_pages += 1
+            if self.report.tree_pages % _PAGES_PER_SLICE == 0:
+                await trio.lowlevel.checkpoint()
             entries = self._entries(page)
             self.report.note("parts of LUNs whose map is lost", bool((entries == LOST).any()))
             stored = entries[entries >> 60 == BLOCK >> 60] & VALUE
-            self._block_high = max(self._block_high, min(1 << 40, (int(stored.max(initial=-1)) | 511) + 1))
+            possible = stored < self._store.most_items
+            self.report.note("blocks whose place is lost", (~possible).sum())
+            self._block_high = max(self._block_high, (int(stored[possible].max(initial=-1)) | 511) + 1)
             below = entries[entries >> 60 == PAGE >> 60].tolist()
             weight = (int(np.count_nonzero(entries)) - len(below)) << 9 * level
             for entry in below:
@@ -153,13 +157,14 @@ class Checker:
         """Covers the stored pages even if the summaries of their counts are lost."""
         regions = self._store.table.regions
         tops = [(region + 1) * regions.entries - FIRST_PAGE for region in regions.directory]
-        return -(-max([0, *(top for top in tops if 0 < top < 1 << 32)]) // PAGE_CELLS) * PAGE_CELLS
+        possible = [top for top in tops if top < min(1 << 32, self._store.most_items)]
+        return -(-max([0, *possible]) // PAGE_CELLS) * PAGE_CELLS
 
     async def _count_blocks(self, pages: Words, first: int, length: int) -> Words:
         tally = np.zeros(length, np.int64)
-        for page in pages.tolist():
+        for some in slices(pages, _PAGES_PER_SLICE):
             await trio.lowlevel.checkpoint()
-            offsets = self._entries(page) - (BLOCK | first)
+            offsets = np.concatenate([self._entries(page) for page in some.tolist()]) - (BLOCK | first)
             np.add.at(tally, offsets[(offsets >= 0) & (offsets < length)], 1)
         return tally
 

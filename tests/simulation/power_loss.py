@@ -56,6 +56,8 @@ class Plan:
     # The share of writes and flushes before which power fails.
     cut_rate: float
     recovery_cut_rate: float = 0.01
+    # The share of cuts at which only the process dies.
+    kill_rate: float = 0.1
     reshapes: bool = True
     weights: dict[str, float] = field(default_factory=lambda: WEIGHTS)
 
@@ -71,6 +73,16 @@ class Plan:
             operations=operations,
             cut_rate=1 if rate == 1 else rate / layout[0],
         )
+
+
+class _BetweenSteps(trio.abc.Instrument):
+    """Power also fails while a task is busy without a device, as delta destage mostly is."""
+
+    def __init__(self, cut):
+        self._cut = cut
+
+    def before_task_step(self, task):
+        self._cut()
 
 
 def require_prefix(pool, cut):
@@ -118,7 +130,7 @@ class Simulation:
 
         def cut(rate=plan.cut_rate):
             if random.random() < rate:
-                killed = random.random() < 0.1
+                killed = random.random() < plan.kill_rate
                 image = machine.after_kill() if killed else machine.after_power_cut()
                 promised = history.promised_after_kill() if killed else history.promised_after_power_cut()
                 tasks = under_way() | ({"degraded"} if pool.members.absent() else set())
@@ -140,6 +152,7 @@ class Simulation:
             history = History(pool.log.sequence, start.history.at(pool.log.sequence))
             workload = Workload(pool, history, random, weights=plan.weights)
             machine.watch(cut)
+            trio.lowlevel.add_instrument(_BetweenSteps(lambda: cut(plan.cut_rate / 40)))
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(workload.run, plan.clients, plan.operations)
                 if plan.reshapes and random.random() < (0.7 if len(machine.disks) > 1 else 0.1):
@@ -189,6 +202,9 @@ class Simulation:
     async def _judge(self, cut):
         """Returns the cuts that fell during this one's recovery."""
         random, machine, nested = self._random, cut.machine, []
+        if random.random() < 0.9:
+            # Misses are most of the cost of judging.
+            machine.settings = replace(machine.settings, cached_pages=1024, translation_entries=1024)
         if cut.expendable > 0 and random.random() < 0.3:
             for _ in range(random.randint(1, cut.expendable)):
                 machine.disks.remove(random.choice(machine.disks))

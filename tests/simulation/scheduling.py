@@ -1,5 +1,6 @@
 """Takes every source of chance out of a run: threads, clocks, randomness and trio's order of tasks."""
 
+from types import SimpleNamespace
 from unittest import mock
 
 import trio
@@ -7,18 +8,21 @@ import trio.testing
 from trio._core import _run as trio_run
 
 from engine.runtime import Runtime
+from engine.storage import members
+from tests.simulation.workers import CooperativeLock, Worker
 
 # On the mock clock. Nothing that makes progress takes this long.
 HANG_SECONDS = 3600
 
 
 class SeededRuntime(Runtime):
-    """Offloaded work runs inline, while other tasks get a seeded number of turns before and after it."""
+    """Other tasks get a seeded number of turns around offloaded work, and sometimes in the middle of it."""
 
     def __init__(self, random, delays=True):
         self.cores = 2
         self._random = random
         self._delays = delays
+        self._interleaving = random.choice((0, 0, 0.1, 0.5))
 
     async def _delay(self):
         choice = self._random.random()
@@ -35,7 +39,13 @@ class SeededRuntime(Runtime):
         with trio.CancelScope(shield=True):
             await self._delay()
             try:
-                return work()
+                if self._random.random() >= self._interleaving:
+                    return work()
+                worker = Worker(work)
+                while not worker.done:
+                    worker.step()
+                    await self._delay()
+                return worker.result()
             finally:
                 await self._delay()
 
@@ -59,7 +69,10 @@ def run_seeded(seed, function, *arguments):
         with trio.fail_after(HANG_SECONDS):
             return await function(*arguments)
 
-    # These two are the hooks that trio keeps for hypothesis.
-    with mock.patch.object(trio_run, "_ALLOW_DETERMINISTIC_SCHEDULING", True):
+    with (
+        mock.patch.object(members, "threading", SimpleNamespace(RLock=CooperativeLock)),
+        # This flag and the generator below are the hooks that trio keeps for hypothesis.
+        mock.patch.object(trio_run, "_ALLOW_DETERMINISTIC_SCHEDULING", True),
+    ):
         trio_run._r.seed(seed)
         return trio.run(bounded, clock=trio.testing.MockClock(autojump_threshold=0))

@@ -44,6 +44,8 @@ WEIGHTS = {
     "replicate": 0.7,
     "collect": 1.5,
     "settle": 0.3,
+    "checkpoint": 1,
+    "destage": 0.5,
     "scrub": 0.3,
     "pause": 2,
 }
@@ -343,6 +345,14 @@ class Workload:
 
     async def _settle(self, held):
         await self._pool.upkeep.settle()
+
+    async def _checkpoint(self, held):
+        sequence = self._history.last
+        await self._pool.log.checkpoint()
+        self._history.synced = max(self._history.synced, sequence)
+
+    async def _destage(self, held):
+        await self._pool.metadata.destager.destage()
 
     async def _scrub(self, held):
         report = await self._pool.scrubber.scrub(lambda done, total: None)

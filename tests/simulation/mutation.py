@@ -1,0 +1,68 @@
+"""Breaks the engine on purpose, from outside, to show that a test notices."""
+
+import inspect
+import textwrap
+from dataclasses import dataclass
+from random import Random
+from unittest import mock
+
+import pytest
+import trio
+
+from engine.errors import EngineError
+from tests.simulation.scheduling import run_seeded
+
+FAILURES = (AssertionError, EngineError, trio.TooSlowError, pytest.fail.Exception)
+
+
+@dataclass(frozen=True)
+class Mutation:
+    """Replaces a piece of a function's source, which must be there exactly once."""
+
+    owner: object
+    name: str
+    old: str
+    new: str
+
+    def applied(self):
+        function = getattr(self.owner, self.name)
+        source = inspect.getsource(function)
+        if source.count(self.old) != 1:
+            raise LookupError(f"{function.__qualname__} has changed: {self.old!r} is not there once")
+        defined = {}
+        exec(textwrap.dedent(source.replace(self.old, self.new)), function.__globals__, defined)
+        return mock.patch.object(self.owner, self.name, defined[self.name])
+
+
+def fails(run):
+    """Whether `run` ends as a failed test would. An error in the test itself is let through."""
+    failed = False
+    try:
+        run()
+    except* FAILURES:
+        failed = True
+    return failed
+
+
+def simulated(**mutations):
+    """Makes a test of `async def scenario(random)`. It must pass, and with each mutation it must fail."""
+
+    def decorate(scenario):
+        def run(seed=1):
+            print(f"seed {seed}")
+            run_seeded(seed, scenario, Random(seed))
+
+        if not mutations:
+            return lambda: run()
+
+        @pytest.mark.parametrize("engine", ["intact", *mutations])
+        def test(engine):
+            if engine == "intact":
+                run()
+            else:
+                with mutations[engine].applied():
+                    assert fails(run), "the scenario passes without the rule that it is meant to test"
+
+        return test
+
+    return decorate

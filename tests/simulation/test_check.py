@@ -1,0 +1,105 @@
+"""The checker finds planted miscounts, and repair mends them even when power fails in the middle."""
+
+from random import Random
+
+import pytest
+
+from engine.arrays import words
+from engine.maintenance.check import Checker
+from engine.mapping.entries import VALUE
+from engine.mapping.tree import WEIGHTS
+from engine.pool.lifecycle import Mode
+from engine.storage.descriptors import Kind
+from tests.simulation.client import content_of, make_lun, problems_of, root
+from tests.simulation.machine import Machine, check
+from tests.simulation.model import BLOCK
+from tests.simulation.mutation import simulated
+from tests.simulation.scheduling import run_seeded
+
+
+def _block(pool):
+    return words(pool.trees.entry(pool.namespace.resolve(b"a").map, 0) & VALUE)
+
+
+def _top_page(pool):
+    return words(pool.namespace.resolve(b"a").map.root & VALUE)
+
+
+def _miscount_live_bytes(pool):
+    descriptors = pool.metadata.segments.descriptors
+    descriptors.add_live(int(descriptors.of_kind(Kind.DATA)[0]), -100)
+
+
+def _lose_a_tree(pool):
+    lun = pool.namespace.resolve(b"spare")
+    lun.map.root = lun.map.height = lun.map.mapped_blocks = 0
+    pool.catalog.save(lun)
+
+
+MISCOUNTS = {
+    "blocks with too high a reference count": lambda pool: pool.blocks.counts.increment(_block(pool)),
+    "blocks with too low a reference count": lambda pool: pool.blocks.counts.decrement(_block(pool)),
+    "tree pages with too low a reference count": lambda pool: pool.trees.counts.decrement(_top_page(pool)),
+    "tree pages with too high a reference count": _lose_a_tree,
+    "tree pages with a wrong count of mapped blocks": lambda pool: pool.metadata.store.add(
+        WEIGHTS + _top_page(pool), words(3)
+    ),
+    "wrong summaries of the counts of blocks": lambda pool: pool.blocks.counts.summaries.set(words(0), 1),
+    "segments with a wrong count of live bytes": _miscount_live_bytes,
+    "wrong totals for the pool": lambda pool: setattr(pool.metadata.store.roots, "lun_count", 9),
+}
+
+
+async def _miscounted(random, problem):
+    machine, data = await Machine.formatted(random), random.randbytes(20 * BLOCK)
+    async with machine.mount(Mode.REPAIR) as pool:
+        await pool.snapshots.snapshot([await make_lun(pool, b"a", data)], b"s")
+        await pool.writer.write(await make_lun(pool, b"spare", data[::-1]), 1 << 30, data[:BLOCK])
+        await pool.log.checkpoint()
+        MISCOUNTS[problem](pool)
+    return machine, data
+
+
+@pytest.mark.parametrize("problem", MISCOUNTS)
+def test_repair_mends_a_miscount_and_can_be_interrupted(problem):
+    async def scenario(random):
+        machine, data = await _miscounted(random, problem)
+        changes = machine.disks[0].changes
+        async with machine.mount(read_only=True) as pool:
+            assert problem in await check(pool)
+        assert machine.disks[0].changes == changes
+        images = []
+        machine.watch(lambda: images.append(machine.after_power_cut()))
+        async with machine.mount(Mode.REPAIR) as pool:
+            await check(pool, repair=True)
+        machine.watch(lambda: None)
+        assert not await problems_of(machine)
+        for image in random.sample(images, 4):
+            async with image.mount(Mode.REPAIR) as pool:
+                await check(pool, repair=True)
+            assert not await problems_of(image)
+        async with machine.mount() as pool:
+            await pool.upkeep.settle()
+            assert await content_of(pool, b"a") == await content_of(pool, b"a@s") == data
+            for name in (b"a", b"a@s", b"spare"):
+                await pool.namespace.unlink(root(pool), name)
+            await pool.upkeep.settle()
+            assert (pool.blocks.counts.allocated, pool.trees.counts.allocated, pool.space.data_bytes) == (
+                0,
+                0,
+                0,
+            )
+
+    run_seeded(1, scenario, Random(1))
+
+
+@simulated()
+async def test_the_checker_names_the_luns_that_a_miscount_touches(random):
+    machine, _ = await _miscounted(random, "blocks with too low a reference count")
+    async with machine.mount(read_only=True) as pool:
+        checker = Checker(pool.context, pool.metadata, pool.catalog, pool.trees, pool.blocks, False)
+        report = await checker.check(lambda done, total: None)
+    assert {entry.path: entry.ranges for entry in report.affected} == {
+        b"a": [(0, BLOCK)],
+        b"a@s": [(0, BLOCK)],
+    }

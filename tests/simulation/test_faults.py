@@ -1,0 +1,221 @@
+"""Disks that fail, lie or fill up while clients are at work."""
+
+import contextlib
+import errno
+from random import Random
+
+import pytest
+import trio
+
+from engine.errors import Corruption, EngineError, NoSpace, Refused, Stopped
+from engine.pool.lifecycle import Mode
+from engine.storage.members import HOST_FULL
+from tests.simulation.client import content_of, fill, make_lun, problems_of, root
+from tests.simulation.disk import Faults
+from tests.simulation.machine import Machine, check
+from tests.simulation.model import BLOCK, History
+from tests.simulation.mutation import simulated
+from tests.simulation.oracle import require_state
+from tests.simulation.power_loss import Cut, require_prefix
+from tests.simulation.scheduling import run_seeded
+from tests.simulation.workload import Workload
+
+LIES = ("read error", "flip on read", "flip on write", "lost write", "misdirected write")
+SEEDS = range(2)
+
+
+def afflict(disks, random, rates):
+    faults = Faults(random)
+    faults.rates = rates
+    for disk in disks:
+        disk.faults = faults
+    return faults
+
+
+async def require_recovery(machine, history):
+    cut = Cut(machine.after_power_cut(), history, history.synced, history.last, set())
+    async with cut.machine.mount_and_abandon(Mode.REPAIR) as pool:
+        require_prefix(pool, cut)
+        assert not await check(pool)
+
+
+def run(seed, scenario, *arguments):
+    print(f"seed {seed}")
+    run_seeded(seed, scenario, Random(seed), *arguments)
+
+
+async def faults_within_parity(random, layout, rates):
+    machine = await Machine.formatted(random, layout)
+    async with machine.mount_and_abandon() as pool:
+        faults = afflict(random.sample(machine.disks, layout[1]) or machine.disks, random, rates)
+        history = History(0, {})
+        await Workload(pool, history, random).run(3, 120)
+        assert pool.context.health.reason is None
+    assert faults.struck
+    await require_recovery(machine, history)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("layout", [(3, 1), (4, 2)])
+def test_members_that_lie_are_hidden_from_clients_up_to_the_parity(layout, seed):
+    run(seed, faults_within_parity, layout, dict.fromkeys(LIES, 0.05))
+
+
+@pytest.mark.parametrize("fault", ["write error", "flush error"])
+def test_a_member_that_fails_is_dropped_without_an_error_to_clients(fault):
+    run(1, faults_within_parity, (3, 1), {fault: 0.1})
+
+
+def test_short_writes_are_completed():
+    run(1, faults_within_parity, (1, 0), {"short write": 0.3})
+
+
+async def lies_without_parity(random, rates):
+    machine = await Machine.formatted(random)
+    async with machine.mount_and_abandon() as pool:
+        faults = afflict(machine.disks, random, rates)
+        history = History(0, {})
+        await Workload(pool, history, random, tolerated=(EngineError,)).run(3, 200)
+        for number, node in history.now.items():
+            for block_number, block in node.blocks.items():
+                with contextlib.suppress(Corruption):
+                    assert pool.reader.block(pool.catalog.get(number), block_number) == block
+    assert faults.struck
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("fault", LIES)
+def test_without_parity_a_read_gives_the_right_bytes_or_an_error(fault, seed):
+    run(seed, lies_without_parity, {fault: 0.05 if "write" in fault else 0.3})
+
+
+async def one_failure(random, fault):
+    machine = await Machine.formatted(random)
+    async with machine.mount_and_abandon() as pool:
+        afflict(machine.disks, random, {}).countdowns[fault] = random.randrange(30)
+        history = History(0, {})
+        await Workload(pool, history, random, tolerated=(Stopped,)).run(4, 200)
+        assert f"a {fault.split()[0]} failed" in pool.context.health.reason
+        changes = machine.disks[0].changes
+        await trio.sleep(20)
+        assert machine.disks[0].changes == changes
+    for _ in range(3):
+        await require_recovery(machine, history)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("fault", ["write error", "flush error"])
+def test_no_fsync_vouches_for_data_that_a_failure_lost(fault, seed):
+    run(seed, one_failure, fault)
+
+
+@simulated()
+async def test_after_one_failed_flush_that_fsync_and_every_later_one_gets_eio(random):
+    machine, data = await Machine.formatted(random), random.randbytes(3 * BLOCK)
+    with pytest.raises(Stopped):
+        async with machine.mount() as pool:
+            lun = await make_lun(pool, b"a", data)
+            await pool.log.commit()
+            afflict(machine.disks, random, {}).countdowns["flush error"] = 0
+            await pool.writer.write(lun, lun.size, data)
+            for _ in range(3):
+                with pytest.raises(Stopped, match="a flush failed") as failure:
+                    await pool.log.commit()
+                assert failure.value.errno == errno.EIO
+                await trio.sleep(5)
+            assert await content_of(pool, b"a") == data * 2
+    async with machine.after_power_cut().mount() as pool:
+        assert await content_of(pool, b"a") in (data, data * 2)
+
+
+@pytest.mark.parametrize("ring", ["journal", "write_log"])
+def test_a_log_that_cannot_be_read_is_not_taken_for_one_that_has_ended(ring):
+    async def scenario(random):
+        machine, data = await Machine.formatted(random), random.randbytes(BLOCK)
+        async with machine.mount_and_abandon() as pool:
+            await make_lun(pool, b"a", data)
+            await (pool.log.checkpoint() if ring == "journal" else pool.log.commit())
+            area = getattr(pool.members.geometry, ring)
+            start = (pool.metadata.journal if ring == "journal" else pool.log).ring.head.position - BLOCK
+        machine.disks[0].unreadable = {(offset + start) // BLOCK for offset in (area.first, area.second)}
+        with pytest.raises(Refused, match="read-only"):
+            async with machine.mount():
+                pass
+        machine.disks[0].unreadable = set()
+        async with machine.mount() as pool:
+            assert await content_of(pool, b"a") == data
+
+    run(1, scenario)
+
+
+@simulated()
+async def test_a_full_host_gives_enospc_and_the_pool_writes_again_once_there_is_room(random):
+    machine = await Machine.formatted(random)
+    (disk,) = machine.disks
+    async with machine.mount() as pool:
+        lun = await make_lun(pool, b"a")
+        disk.host_limit_bytes = disk.hosted_bytes + (2 << 20)
+        data, refusal = await fill(pool, lun, random)
+        assert refusal == HOST_FULL
+        await pool.log.commit()
+        async with machine.after_power_cut().mount() as recovered:
+            assert await content_of(recovered, b"a") == data
+        disk.host_limit_bytes = None
+        await pool.writer.write(lun, lun.size, data[::-1])
+    async with machine.mount() as pool:
+        assert await content_of(pool, b"a") == data + data[::-1]
+    assert not await problems_of(machine)
+
+
+async def host_fills_from_outside(random):
+    machine = await Machine.formatted(random)
+    (disk,) = machine.disks
+
+    async def neighbour():
+        while True:
+            await trio.sleep(random.random() * 0.05)
+            disk.host_limit_bytes = 0
+            await trio.sleep(random.choice((0.01, 1, 4)))
+            disk.host_limit_bytes = None
+
+    async with machine.mount_and_abandon() as pool:
+        history = History(0, {})
+        workload = Workload(pool, history, random)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(neighbour)
+            await workload.run(3, 200)
+            nursery.cancel_scope.cancel()
+        await require_recovery(machine, history)
+        disk.host_limit_bytes = None
+        await pool.log.checkpoint()
+        require_state(pool, history.now)
+        await make_lun(pool, b"afterwards", random.randbytes(BLOCK))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_host_that_fills_without_warning_loses_nothing(seed):
+    run(seed, host_fills_from_outside)
+
+
+async def mount_on_a_full_host(random, killed):
+    machine, data = await Machine.formatted(random), random.randbytes(400 * BLOCK)
+    async with machine.mount_and_abandon() if killed else machine.mount() as pool:
+        await make_lun(pool, b"a", data)
+        await make_lun(pool, b"b", random.randbytes(400 * BLOCK))
+        await pool.log.checkpoint()
+        await pool.writer.write(pool.namespace.resolve(b"a"), 0, data[:BLOCK])
+        await pool.log.commit()
+    (disk,) = machine.disks
+    disk.host_limit_bytes = disk.hosted_bytes
+    async with machine.mount() as pool:
+        assert await content_of(pool, b"a") == data
+        with pytest.raises(NoSpace):
+            await make_lun(pool, b"c", random.randbytes(400 * BLOCK))
+        await pool.namespace.unlink(root(pool), b"b")
+        await trio.sleep(15)
+        await make_lun(pool, b"d", random.randbytes(50 * BLOCK))
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_pool_on_a_full_host_can_be_mounted_read_and_deleted_from(killed):
+    run(1, mount_on_a_full_host, killed)

@@ -1,0 +1,140 @@
+"""Troubles that users of other storage systems have reported: full pools, huge deletions, crashing recoveries."""
+
+from dataclasses import replace
+from unittest import mock
+
+import pytest
+import trio
+
+from engine.datapath.packing import Packing
+from engine.datapath.space import POOL_FULL
+from engine.pool.status import status
+from tests.simulation.client import content_of, fill, make_lun, problems_of, root
+from tests.simulation.machine import KIB, Machine, tiny_geometry
+from tests.simulation.model import BLOCK
+from tests.simulation.mutation import simulated
+
+ROOMY = {"batch_blocks": 64, "cached_pages": 256, "translation_entries": 512, "index_tuples": 1024}
+
+
+@simulated()
+async def test_a_full_pool_remounts_and_writing_resumes_once_its_snapshot_and_lun_are_deleted(random):
+    machine = await Machine.formatted(random, slots=80, **ROOMY)
+    first = random.randbytes(100 * BLOCK)
+    async with machine.mount() as pool:
+        lun = await make_lun(pool, b"a", first)
+        await pool.snapshots.snapshot([lun], b"s")
+        rest, refusal = await fill(pool, lun, random)
+        assert refusal == POOL_FULL
+        assert lun.size > 0.85 * pool.space.capacity_bytes
+    async with machine.mount() as pool:
+        assert await content_of(pool, b"a") == first + rest
+        await pool.ranges.discard(pool.namespace.resolve(b"a"), 100, BLOCK)
+        for name in (b"a@s", b"a"):
+            await pool.namespace.unlink(root(pool), name)
+        await make_lun(pool, b"b", rest[::-1])
+        assert await content_of(pool, b"b") == rest[::-1]
+    assert not await problems_of(machine)
+
+
+@simulated()
+async def test_random_overwrites_of_a_pool_that_is_85_percent_full_keep_moving(random):
+    geometry = replace(tiny_geometry(random), slot_bytes=128 * KIB, journal_bytes=1024 * KIB)
+    machine = await Machine.formatted(random, slots=100, geometry=geometry, delta_bytes=1 << 20, **ROOMY)
+    async with machine.mount(delays=False) as pool:
+        count = int(0.85 * pool.space.capacity_bytes) // BLOCK
+        model = bytearray(random.randbytes(count * BLOCK))
+        lun = await make_lun(pool, b"a", bytes(model))
+        for _ in range(3 * pool.space.capacity_bytes // BLOCK):
+            offset, block = random.randrange(count) * BLOCK, random.randbytes(BLOCK)
+            await pool.writer.write(lun, offset, block)
+            model[offset : offset + BLOCK] = block
+        assert await content_of(pool, b"a") == model
+        assert pool.context.counters.data_segments_collected
+    assert not await problems_of(machine)
+
+
+@simulated()
+async def test_the_release_of_a_huge_lun_is_bounded_and_resumes_after_a_kill(random):
+    machine, leaves = await Machine.formatted(random, batch_blocks=64, delta_bytes=32 * KIB), 600
+    async with machine.mount_and_abandon() as pool:
+        lun = await make_lun(pool, b"huge")
+        for leaf in range(leaves):
+            await pool.writer.write(lun, leaf << 21, random.randbytes(16) * 256)
+        await pool.upkeep.settle()
+        await pool.namespace.unlink(root(pool), b"huge")
+        counters = pool.context.counters
+        while counters.tree_pages_released < leaves // 2:
+            await (trio.lowlevel.checkpoint() if counters.tree_pages_released else trio.sleep(0.001))
+            assert pool.metadata.store.deltas.memory_bytes < 2 * machine.settings.delta_bytes
+        killed = machine.after_kill()
+    async with killed.mount() as pool:
+        assert pool.context.counters.tree_pages_released == 0
+        assert status(pool)["release_pending"]
+        assert 0 < pool.trees.counts.allocated < leaves
+        await trio.sleep(30)
+        assert (status(pool)["release_pending"], status(pool)["unique_bytes"]) == (0, 0)
+    assert not await problems_of(killed)
+
+
+@simulated()
+async def test_synced_data_is_whole_however_often_recovery_is_interrupted(random):
+    geometry = replace(tiny_geometry(random), write_log_bytes=1024 * KIB)
+    machine = await Machine.formatted(
+        random, geometry=geometry, batch_blocks=8, unwritten_bytes=1, delta_bytes=1 << 20
+    )
+    data = random.randbytes(40 * BLOCK)
+    async with machine.mount_and_abandon() as pool:
+        await pool.snapshots.snapshot([await make_lun(pool, b"a", data)], b"s")
+        await pool.ranges.truncate(pool.namespace.resolve(b"a"), 5000)
+        await pool.log.commit()
+    # With less memory than before, replay has to destage as it goes.
+    machine.settings = replace(machine.settings, delta_bytes=6 * KIB)
+    images, interruptions = [machine.after_power_cut()], 0
+    while images and interruptions < 60:
+        image = images.pop(random.randrange(len(images)))
+        image.watch(
+            lambda image=image: images.append(random.choice((image.after_kill, image.after_power_cut))())
+        )
+        async with image.mount_and_abandon() as pool:
+            image.watch(lambda: None)
+            assert await content_of(pool, b"a@s") == data
+            assert await content_of(pool, b"a") == data[:5000]
+        assert not await problems_of(image)
+        interruptions += 1
+    assert interruptions == 60
+
+
+@simulated()
+async def test_the_batch_of_a_worker_that_fails_is_done_again(random):
+    machine, data = await Machine.formatted(random, offload_blocks=2), random.randbytes(6 * BLOCK)
+    compress, failures = Packing.compress, [MemoryError(), RuntimeError("can't start new thread")]
+
+    def failing(packing, part):
+        compress(packing, part)
+        if failures:
+            raise failures.pop()
+
+    async with machine.mount() as pool:
+        with mock.patch.object(Packing, "compress", failing):
+            await make_lun(pool, b"a", data)
+            await pool.flusher.drain()
+        assert pool.context.counters.batches_redone
+        assert await content_of(pool, b"a") == data
+    assert not await problems_of(machine)
+
+
+@simulated()
+async def test_nothing_is_written_after_a_bug_escapes(random):
+    machine, data = await Machine.formatted(random), random.randbytes(BLOCK)
+    with pytest.raises(ExceptionGroup) as caught:
+        async with machine.mount() as pool:
+            await make_lun(pool, b"a", data)
+            await pool.log.commit()
+            changes = machine.disks[0].changes
+            pool.trees.assign = mock.Mock(side_effect=ZeroDivisionError)
+            await trio.sleep(20)
+    assert caught.group_contains(ZeroDivisionError)
+    assert machine.disks[0].changes == changes
+    async with machine.mount() as pool:
+        assert await content_of(pool, b"a") == data

@@ -1,0 +1,75 @@
+"""Worker threads that run only while the trio thread waits for them, from one device call to the next.
+
+So other tasks and other workers get turns in the middle of offloaded work, in an order that the seed decides.
+"""
+
+import threading
+
+_local = threading.local()
+
+
+class Worker:
+    def __init__(self, work):
+        self.done = False
+        self._work = work
+        self._result = self._error = self._errand = None
+        self._resumed, self._paused = threading.Lock(), threading.Lock()
+        self._resumed.acquire()
+        self._paused.acquire()
+        threading.Thread(target=self._main, daemon=True).start()
+
+    def _main(self):
+        _local.worker = self
+        self._resumed.acquire()
+        try:
+            self._result = self._work()
+        except BaseException as error:
+            self._error = error
+        self.done = True
+        self._paused.release()
+
+    def step(self):
+        """Lets the worker run to its next pause."""
+        if errand := self._errand:
+            self._errand = None
+            errand()
+        self._resumed.release()
+        self._paused.acquire()
+
+    def pause(self, errand):
+        self._errand = errand
+        self._paused.release()
+        self._resumed.acquire()
+
+    def result(self):
+        if self._error:
+            raise self._error
+        return self._result
+
+
+def pause(errand=None):
+    """On a worker, gives others a turn. The errand runs on the trio thread, just before the caller goes on."""
+    if worker := getattr(_local, "worker", None):
+        worker.pause(errand)
+    elif errand:
+        errand()
+
+
+class CooperativeLock:
+    """Stands in for `threading.RLock`, which would deadlock when its owner is paused."""
+
+    def __init__(self):
+        self._owner, self._depth = None, 0
+
+    def __enter__(self):
+        caller = getattr(_local, "worker", None)
+        while self._depth and self._owner is not caller:
+            if caller:
+                pause()
+            else:
+                self._owner.step()
+        self._owner = caller
+        self._depth += 1
+
+    def __exit__(self, *exception):
+        self._depth -= 1
