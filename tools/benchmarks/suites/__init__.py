@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tools.benchmarks.figures import Figure
 from tools.benchmarks.options import Options
-from tools.benchmarks.suites import idle, parity, scale, snapshots, steady
+from tools.benchmarks.suites import ceiling, idle, parity, scale, snapshots, steady
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class Suite:
 
 
 SUITES = {
+    "ceiling": Suite("The synthetic rows on a server that stores nothing", ceiling.measure),
     "steady": Suite("Random overwrites in a pool 80% full", steady.measure),
     "idle": Suite("What a mount costs while nothing uses it", idle.measure),
     "scale": Suite("Memory, metadata and speed once the index outgrows memory", scale.measure),

@@ -1,0 +1,34 @@
+"""What FUSE and the channel allow: the synthetic rows on a server that stores nothing."""
+
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from tools.benchmarks import fio, host
+from tools.benchmarks.figures import Figure
+from tools.benchmarks.mounts import fuse_mount
+from tools.benchmarks.options import Options
+from tools.benchmarks.processes import Argument, Server
+from tools.benchmarks.store import SERVER_LIFETIME_SECONDS
+from tools.benchmarks.units import GIB
+
+
+def measure(options: Options, scratch: Path) -> Iterator[Figure]:
+    seconds = options.seconds or 5
+    with host.scratch_directory(scratch, "ceiling") as directory:
+        point = directory / "mnt"
+        point.mkdir()
+        command: list[Argument] = [sys.executable, "-m", "tools.benchmarks.null_server", point]
+        server = Server([*command, options.size_bytes or GIB], directory / "log", SERVER_LIFETIME_SECONDS)
+        with fuse_mount(server, point):
+            lun = point / "lun"
+            yield Figure("Unique write", "MiB/s", fio.fill(lun).mib_per_second)
+            for depth in (1, 16):
+                yield Figure(
+                    f"4 KiB read, depth {depth}", "IOPS", fio.random_reads([lun], depth, seconds, True).iops
+                )
+            for title, depth, syncs in ((", depth 1", 1, 0), (", depth 16", 16, 0), (" + fdatasync", 1, 1)):
+                outcome = fio.random_writes(
+                    lun, depth, seconds, True, fio.HALF_COMPRESSIBLE, f"--fdatasync={syncs}"
+                )
+                yield Figure(f"4 KiB write{title}", "IOPS", outcome.iops)
