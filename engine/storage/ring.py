@@ -50,6 +50,7 @@ class Ring:
         self.size_bytes = area.length
         self.tail = self.head = Mark(0, 0)
         self.flushed = 0
+        self._failed_reads = 0
 
     @property
     def used_bytes(self) -> int:
@@ -84,16 +85,17 @@ class Ring:
             yield record.end, record.payload
 
     def is_cut_short(self) -> bool:
-        """After `replay`: whether a later record shows that the one where it stopped had been flushed."""
-        start = self.head.position
+        """After `replay`: whether it stopped at an unreadable record, or one that a later record shows was flushed."""
+        start, copies = self.head.position, 0
         for image in self._mirror.copies(self._area, likely_only=True):
+            copies += 1
             for offset in range(0, len(image) - SECTOR_BYTES + 1, SECTOR_BYTES):
                 magic, pool_id, _, position, flushed, _, _ = _HEADER.unpack_from(image, offset)
                 if (magic, pool_id) == self._identity and start < flushed <= position:
                     rotated = image[offset:] + image[:offset]
                     if self._parse(rotated, position):
                         return True
-        return False
+        return self._failed_reads >= copies
 
     def _pieces(self, position: int, length: int) -> list[tuple[Area, slice]]:
         offset = position % self.size_bytes
@@ -105,11 +107,13 @@ class Ring:
 
     def _read(self, position: int, length: int) -> Iterator[bytes]:
         copies = [self._mirror.copies(area) for area, _ in self._pieces(position, length)]
-        return map(b"".join, zip(*copies, strict=False))
+        for data in map(b"".join, zip(*copies, strict=False)):
+            self._failed_reads += len(data) < length
+            yield data
 
     def _next_record(self) -> _Record | None:
         position, chain = self.head
-        tried = set()
+        tried, self._failed_reads = set(), 0
         for sector in self._read(position, SECTOR_BYTES):
             length = self._claimed_bytes(sector, position)
             if length and length not in tried and self.used_bytes + length <= self.size_bytes:
