@@ -53,7 +53,7 @@ class Index:
         self._memory = MemoryLevel(self._roots.index_generation)
         self._spilling: MemoryLevel | None = None
         self._building: set[int] = set()
-        self._damaged = any(resident.damage for resident in self.levels.residents)
+        self._damaged = not self.levels.is_sound or any(resident.damage for resident in self.levels.residents)
         self._tidying = trio.Lock()
         self.spiller = Chore(context.health, self._spill)
         self.flattener = Chore(context.health, self.tidy)

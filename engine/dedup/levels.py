@@ -34,7 +34,10 @@ class Levels:
         # Pairs of serial number and generation.
         self._manifest = Resident(store, PageKind.INDEX_LEVELS)
         pairs = self._manifest.values[: len(self._manifest.values) & ~1].reshape(-1, 2)
-        self.stack = [self.assemble(*pair) for pair in pairs[pairs[:, 0] != 0].tolist()]
+        listed = [self.assemble(*pair) for pair in pairs[pairs[:, 0] != 0].tolist()]
+        self.stack = [level for level in listed if len(level.chunks)]
+        # Levels that share chunks, or have none, would not survive being flattened.
+        self.is_sound = len({level.serial for level in self.stack}) == len(listed)
 
     @property
     def residents(self) -> tuple[Resident, ...]:

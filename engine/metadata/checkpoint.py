@@ -69,4 +69,21 @@ def decode_checkpoint(data: bytes) -> Checkpoint:
         tables.append(table)
     if len(tables[0]) != len(fields(Roots)) or tables[0].min() < 0:
         raise Corruption("a checkpoint is malformed")
-    return Checkpoint(Roots(*tables[0].ravel().tolist()), *tables[1:])
+    checkpoint = Checkpoint(Roots(*tables[0].ravel().tolist()), *tables[1:])
+    if not _is_possible(checkpoint):
+        raise Corruption("a checkpoint is impossible")
+    return checkpoint
+
+
+def _is_possible(checkpoint: Checkpoint) -> bool:
+    """Counters must have room to count on, and page ids must stay within a word when they become addresses."""
+    roots = checkpoint.roots
+    counters = (roots.checkpoint, roots.cut, roots.journal_position, roots.write_log_position)
+    totals = (roots.lun_count, roots.snapshot_count, roots.provisioned_blocks, roots.provisioned_slack)
+    ids = (checkpoint.deltas[:, 1], checkpoint.moves[:, 1], checkpoint.regions[:, 0])
+    return (
+        max(*counters, *totals, roots.mapped_blocks, roots.snapshot_mapped_blocks) < 1 << 62
+        and max(roots.delta_floor, roots.table_floor, roots.table_frozen) <= roots.sequence < 1 << 53
+        and max(roots.index_serial, roots.index_generation, roots.index_stored_generation) < 1 << 34
+        and not any((column >> 45).any() for column in ids)
+    )

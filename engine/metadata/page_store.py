@@ -49,6 +49,14 @@ class PageStore:
         self._unlogged_moves: list[tuple[int, int, int, int]] = []
         self.unlogged_rows = 0
 
+    @property
+    def most_items(self) -> int:
+        """More blocks or pages than the pool could ever number, which bounds what stored values may claim.
+
+        Each takes over 32 bytes, addresses are reused when half are free, and a pool has at most 16 members.
+        """
+        return min(1 << 39, len(self._segments.descriptors) * self._segments.full_stripe().shard_bytes)
+
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
         """Changes that stand or fall together. The body must not await, so no checkpoint can split it."""

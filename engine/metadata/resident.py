@@ -7,8 +7,6 @@ from engine.errors import Corruption
 from engine.metadata.page_store import PageStore
 from engine.metadata.pages import PAGE_CELLS, PageKind
 
-_MOST_CELLS = 1 << 30
-
 
 class Resident:
     """Page 0 holds the length, and the values start in page 1. Changes are written through."""
@@ -21,7 +19,7 @@ class Resident:
         length = 0
         try:
             length = store.cell(self._length_cell)
-            if not 0 <= length <= _MOST_CELLS:
+            if not 0 <= length <= store.most_items // PAGE_CELLS:
                 length = 0
                 raise Corruption(f"the {kind.name.lower()} pages have an impossible length")
         except Corruption as error:

@@ -112,6 +112,7 @@ def decode_label(data: bytes) -> tuple[Label, bytes]:
         and parity <= min(2, staying - 1)
         and codec < len(CODECS)
         and len(set(positions)) == len(positions)
+        and len({member.identity for member in label.members}) == count
         and all(member.position in positions for member in label.members)
         and floor <= generation < 1 << 62
     ):

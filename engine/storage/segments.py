@@ -52,7 +52,7 @@ class Segments:
         self._drafts: dict[int, Draft] = {}
         self._sealed: deque[Draft] = deque()
         self._buffers: list[Octets] = []
-        self._scratch = aligned_buffer(3 * members.geometry.slot_bytes)
+        self._scratch = aligned_buffer(4 * members.geometry.slot_bytes)
         self._stripes: dict[int, Stripe] = {}
         self._writing = trio.Lock()
         self._last_mended: tuple[int, int, Octets] | None = None
@@ -69,7 +69,10 @@ class Segments:
         stripe = self._stripes.get(key)
         if stripe is None:
             stripe = stripe_of(key >> 12 & 0xFFFF, self._members.label.parity, key & 0xFFF)
-            if stripe.data_count < 1 or not 0 < stripe.body_bytes < self._members.geometry.slot_bytes:
+            if (
+                stripe.data_count < 1
+                or not 0 < stripe.body_bytes < stripe.shard_bytes <= self._members.geometry.slot_bytes
+            ):
                 raise Corruption(f"segment {segment} is named, but holds nothing")
             self._stripes[key] = stripe
         return stripe

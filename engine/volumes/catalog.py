@@ -43,6 +43,13 @@ class Catalog:
         # One object for an inode as long as anything refers to it, and recent ones a little longer.
         self._loaded: weakref.WeakValueDictionary[int, Inode] = weakref.WeakValueDictionary()
         self._recent: deque[Inode] = deque(maxlen=4096)
+        # Every walk is bounded by this count, and the record of an inode that was ever made is never blank.
+        high = self._roots.inode_high
+        last = _INODES + RECORD_CELLS * high
+        if high > MAX_INODES or (
+            high and store.is_readable(last >> 9) and not any(self._bytes(last, RECORD_CELLS))
+        ):
+            raise Corruption("the catalog counts inodes that were never made")
 
     def get(self, number: int) -> Inode:
         inode = self._loaded.get(number)

@@ -3,6 +3,7 @@
 An unlinked inode becomes an orphan, and is destroyed once nothing holds it, or at the next mount.
 """
 
+import contextlib
 import errno
 import os
 import stat
@@ -14,7 +15,7 @@ from engine.context import Context
 from engine.datapath.operations import Code, Operation
 from engine.datapath.space import Space
 from engine.datapath.write import Writer
-from engine.errors import Refused
+from engine.errors import Corruption, Refused
 from engine.health import Chore
 from engine.volumes.apply import Applier
 from engine.volumes.catalog import Catalog
@@ -91,8 +92,10 @@ class Namespace:
 
     def doom_leftovers(self) -> None:
         """After recovery, nothing holds the orphans of the last mount."""
-        for number in self.catalog.children(self.catalog.get(ORPHANS)):
-            self._doom(self.catalog.get(number))
+        # Orphans behind an unreadable page leak, and the check reports them.
+        with contextlib.suppress(Corruption):
+            for number in self.catalog.children(self.catalog.get(ORPHANS)):
+                self._doom(self.catalog.get(number))
 
     async def reap(self) -> None:
         def choose() -> Operation | None:

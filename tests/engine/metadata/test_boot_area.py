@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+
+from engine.counters import Counters
+from engine.errors import Corruption
+from engine.metadata.boot_area import BootArea
+from engine.metadata.checkpoint import Checkpoint, Roots
+from engine.storage.mirror import Mirror
+from tests.engine import rig
+
+
+def boot_area(machine):
+    return BootArea(Mirror(rig.members_of(machine), Counters(), everywhere=True), rig.GEOMETRY, b"p" * 16)
+
+
+async def written(count):
+    machine, none = await rig.new_machine(), np.empty((0, 4), np.int64)
+    boot = boot_area(machine)
+    for number in range(count):
+        boot.write(Checkpoint(Roots(checkpoint=number), none, none, none[:, :3], none))
+    return machine
+
+
+def destroy(machine, side):
+    area = rig.GEOMETRY.boot_side(side)
+    for offset in (area.first, area.second):
+        machine.disks[0].damage(offset, 1)
+
+
+@pytest.mark.parametrize("count", [2, 3])
+async def test_sides_alternate_and_the_newest_whole_one_is_read(count):
+    machine = await written(count)
+    assert boot_area(machine).read().roots.checkpoint == count - 1
+    destroy(machine, (count - 1) % 2)
+    assert boot_area(machine).read().roots.checkpoint == count - 2
+    destroy(machine, count % 2)
+    with pytest.raises(Corruption, match="boot area"):
+        boot_area(machine).read()
+
+
+@pytest.mark.parametrize("count", [2, 3])
+async def test_the_side_that_was_read_is_not_the_next_to_be_written(count):
+    machine = await written(count)
+    boot = boot_area(machine)
+    newest = boot.read()
+    newest.roots.checkpoint = 9
+    boot.write(newest)
+    destroy(machine, count % 2)
+    assert boot_area(machine).read().roots.checkpoint == count - 1
+
+
+@pytest.mark.parametrize("side", [0, 1])
+async def test_either_side_and_the_journal_give_the_whole_pool(side):
+    files = {b"a": rig.noise(30), b"b": rig.compressible(100)}
+    machine = await rig.filled_machine(files)
+    destroy(machine, side)
+    async with machine.mount() as pool:
+        assert await rig.contents(pool, files) == files

@@ -1,0 +1,110 @@
+"""Small pools on simulated disks, with one fixed geometry, and short ways to fill and read them."""
+
+import stat
+from dataclasses import replace
+from random import Random
+
+import numpy as np
+
+from engine.mapping.entries import VALUE
+from engine.mapping.virtual_blocks import SEGMENT_SHIFT
+from engine.settings import Settings
+from engine.storage.geometry import Geometry
+from engine.storage.members import Members
+from engine.storage.roll_call import roll_call
+from engine.volumes.inode import ROOT
+from tests.simulation.machine import KIB, Machine
+
+BLOCK = 4096
+GEOMETRY = Geometry(64 * KIB, 64 * KIB, 512 * KIB, 128 * KIB, region_entries=256, spare_slots=8)
+SETTINGS = Settings(
+    batch_blocks=64,
+    cached_pages=64,
+    translation_entries=512,
+    delta_bytes=256 * KIB,
+    index_tuples=64,
+    filter_bytes=256 * KIB,
+    unwritten_bytes=1024 * KIB,
+)
+
+
+async def new_machine(layout=(1, 0), slots=200, geometry=GEOMETRY, **settings):
+    settings = vars(replace(SETTINGS, **settings))
+    return await Machine.formatted(Random(0), layout, slots, geometry, **settings)
+
+
+def copy_of(machine, without=()):
+    copy = machine.after_kill()
+    copy.disks = [disk for index, disk in enumerate(copy.disks) if index not in without]
+    return copy
+
+
+def members_of(machine):
+    return Members(machine.context(), *roll_call(machine.disks)[:2])
+
+
+def overwrite(disk, offset, data):
+    disk.write(offset, [data])
+    disk.flush()
+
+
+def no_progress(done, total):
+    pass
+
+
+def noise(block_count, seed=0):
+    return np.random.default_rng(seed).bytes(block_count * BLOCK)
+
+
+def compressible(block_count, seed=0):
+    """Distinct blocks that take almost no space."""
+    blocks = np.zeros((block_count, BLOCK // 8), np.int64)
+    blocks[:, 0], blocks[:, 1] = np.arange(block_count) + 1, seed + 1
+    return blocks.tobytes()
+
+
+def root(pool):
+    return pool.catalog.get(ROOT)
+
+
+async def put(pool, name, data=b"", mode=stat.S_IFREG | 0o644):
+    inode = await pool.namespace.create(root(pool), name, mode, 0, 0)
+    pool.namespace.release(inode.id)
+    if data:
+        await pool.writer.write(inode, 0, data)
+        await pool.log.checkpoint()
+    return inode
+
+
+async def get(pool, path):
+    lun = pool.namespace.resolve(path)
+    return bytes(await pool.reader.read(lun, 0, lun.size))
+
+
+async def filled_machine(files, layout=(1, 0), **options):
+    machine = await new_machine(layout, **options)
+    async with machine.mount() as pool:
+        for name, data in files.items():
+            await put(pool, name, data)
+    return machine
+
+
+async def contents(pool, names):
+    return {name: await get(pool, name) for name in names}
+
+
+def address_of(pool, lun, block):
+    return pool.trees.entry(lun.map, block) & VALUE
+
+
+def place_of(pool, lun, block):
+    """The segment of a block, and its offset on the only member."""
+    place = int(pool.blocks.places(np.array([address_of(pool, lun, block)]))[0][0])
+    segment = place >> SEGMENT_SHIFT
+    return segment, pool.members.geometry.slot_offset(segment) + (place % (1 << SEGMENT_SHIFT) >> 8)
+
+
+def destroy_page(machine, pool, page):
+    """Damages the segment of a page's stored copy, on the only member, beyond repair."""
+    segment = pool.metadata.store.table.lookup(page)[0] >> 32
+    machine.disks[0].damage(pool.members.geometry.slot_offset(segment), pool.members.geometry.slot_bytes)

@@ -1,0 +1,47 @@
+from random import Random
+
+import pytest
+
+from engine.errors import Stopped
+from engine.pool.status import status
+from tests.engine import rig
+from tests.simulation.machine import check
+
+FILES = {b"a": rig.noise(60), b"b": rig.noise(60, 1)}
+
+
+@pytest.mark.parametrize("fault", ["write error", "flush error"])
+@pytest.mark.parametrize("member", range(3))
+async def test_a_member_that_fails_while_mounted_is_dropped_without_a_client_error(fault, member):
+    machine = await rig.new_machine((3, 1))
+    faults = machine.disks[member].faults
+    async with machine.mount_and_abandon() as pool:
+        await rig.put(pool, b"a", FILES[b"a"])
+        faults.random, faults.rates = Random(0), {fault: 1, "read error": 1}
+        assert await rig.get(pool, b"a") == FILES[b"a"]
+        await rig.put(pool, b"b", FILES[b"b"])
+        assert (status(pool)["health"], status(pool)["reason"]) == ("degraded", f"disk{member} is failed")
+    async with machine.after_power_cut().mount() as pool:
+        assert status(pool)["devices"][member]["state"] == "stale"
+        assert await rig.contents(pool, FILES) == FILES
+
+
+async def test_a_failure_beyond_the_parity_turns_the_pool_read_only():
+    machine = await rig.filled_machine(FILES)
+    faults = machine.disks[0].faults
+    async with machine.mount_and_abandon() as pool:
+        faults.random, faults.countdowns = Random(0), {"flush error": 0}
+        with pytest.raises(Stopped, match="flush failed"):
+            await rig.put(pool, b"c", rig.noise(1, 2))
+        with pytest.raises(Stopped):
+            await pool.log.commit()
+        assert await rig.contents(pool, FILES) == FILES
+
+
+async def test_the_widest_pool_works_without_two_members():
+    machine = await rig.filled_machine(
+        FILES | {b"wide": rig.noise(400, 2)}, (16, 2), slots=60, batch_blocks=512
+    )
+    async with rig.copy_of(machine, without=(0, 15)).mount(read_only=True) as pool:
+        assert await rig.get(pool, b"wide") == rig.noise(400, 2)
+        assert await check(pool) == {}
