@@ -1,0 +1,1 @@
+"""The manual's examples are run, and its reference is compared with the code."""
