@@ -6,7 +6,7 @@ full pool. They also stop at 95% of the rest, since collecting any fuller would 
 
 from collections.abc import Callable
 
-from engine.arrays import BLOCK_BYTES
+from engine.arrays import BLOCK_BYTES, Mask, Words
 from engine.context import Context
 from engine.datapath.write_cache import WriteCache
 from engine.errors import NoSpace
@@ -75,9 +75,27 @@ class Space:
         return limit - counts[Kind.TREE_PAGES] - counts[Kind.BLOCK_PAGES] - counts[Kind.TABLE]
 
     def _host_segments(self) -> int:
-        """Segments that the host has room for, less those in memory and as many as may be open."""
+        """Segments that the host has room for, less those in memory and as many as may be open.
+
+        Free slots that await punching do not count: a short segment leaves most of its slot a hole.
+        """
         unwritten = self._segments.unwritten_bytes // self.segment_bytes
-        return self._members.host_free_slots() + self._descriptors.hosted_count() - unwritten - 4
+        return self._members.host_free_slots() - unwritten - 4
+
+    @property
+    def is_host_bound(self) -> bool:
+        """Whether the host will run out of room before the pool does."""
+        return self._host_segments() < self._descriptors.free_count - self.reserve_segments
+
+    def writable_segments(self) -> int:
+        """How many background work can count on, with the reserve and the slots that stay allocated."""
+        spares = self._descriptors.shape[: self._members.geometry.spare_slots]
+        return min(self._descriptors.free_count, self._members.host_free_slots() + int((spares == 0).sum()))
+
+    def borrowed(self, segments: Words) -> Mask:
+        """Which lie in the slots that are kept for a full host, if there is room to move them out again."""
+        spare_slots = self._members.geometry.spare_slots
+        return (segments < spare_slots) & (self.spare_bytes() > 2 * spare_slots * self.segment_bytes)
 
     def spare_bytes(self) -> int:
         """Room in free segments outside the reserve, less what the next destage may take."""
@@ -125,9 +143,9 @@ class Space:
         asked = self._rounds
         while not satisfied():
             if self._last_futile_round > asked:
-                on_host = self._host_segments() < self._descriptors.free_count - self.reserve_segments
                 roomy = self.capacity_bytes - self.data_bytes - self.metadata_bytes > 2 * self.segment_bytes
-                raise NoSpace(HOST_FULL if self._segments.host_full or (on_host and roomy) else POOL_FULL)
+                on_host = self._segments.host_full or (self.is_host_bound and roomy)
+                raise NoSpace(HOST_FULL if on_host else POOL_FULL)
             self._context.counters.space_waits += 1
             self.starved = True
             self.on_short()

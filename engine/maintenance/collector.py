@@ -30,6 +30,8 @@ log = logging.getLogger("lsfs")
 _CHECKPOINT_SEGMENTS = 6
 _ROUND_SEGMENTS = 16
 _SHORT_SEGMENTS_TOLERATED = 64
+# Less than a segment won in each round takes a few rounds to show.
+_FRUITLESS_ROUNDS_TOLERATED = 4
 
 
 class Effort(float, enum.Enum):
@@ -53,7 +55,7 @@ class Collector:
     ) -> None:
         self._context = context
         self._segments, self._descriptors = metadata.segments, metadata.segments.descriptors
-        self._destager = metadata.destager
+        self._destager, self._roots = metadata.destager, metadata.store.roots
         self._space = space
         self._flusher = flusher
         self._namespace = namespace
@@ -62,6 +64,9 @@ class Collector:
         # Live bytes that stayed in a segment after it was evacuated. It is left alone until they change.
         self.stuck: dict[int, int] = {}
         self._lock = trio.Lock()
+        # Rounds since spare space was at its highest, while no client operation or release changed the pool.
+        self._fruitless_rounds = self._most_spare_bytes = 0
+        self._activity: tuple[int, int] | None = None
         self.effort = Effort.BUSY
         self.chore = Chore(context.health, self._keep_up)
         space.on_short = self.chore.wake
@@ -76,7 +81,7 @@ class Collector:
             starved = self._space.begin_round()
             self._context.pace.hurried = starved or self._space.is_short
             try:
-                gained = await self._round(effort, starved)
+                gained = await self._round(effort, starved) and not self._is_circling()
             except NoSpace:
                 self._space.end_round(futile=True)
                 raise
@@ -85,25 +90,51 @@ class Collector:
             self._space.end_round(futile=starved and not gained)
             return gained
 
+    def _released(self) -> int:
+        return self._context.counters.blocks_released + self._context.counters.tree_pages_released
+
+    def _is_circling(self) -> bool:
+        """A round's own checkpoint seals short segments, which the next round finds worth collecting."""
+        activity, spare_bytes = (self._roots.cut, self._released()), self._space.spare_bytes()
+        self._fruitless_rounds += 1
+        if (
+            activity != self._activity
+            or spare_bytes > self._most_spare_bytes + self._space.segment_bytes // 2
+        ):
+            self._activity, self._most_spare_bytes, self._fruitless_rounds = activity, spare_bytes, 0
+        if self._fruitless_rounds < _FRUITLESS_ROUNDS_TOLERATED:
+            return False
+        self._activity, self._fruitless_rounds = None, 0
+        return True
+
+    async def _return_to_host(self) -> None:
+        """A few slots at a time, since they are out of use meanwhile."""
+        while self._space.is_host_bound and self._descriptors.hosted_count():
+            await self._segments.return_to_host(_CHECKPOINT_SEGMENTS)
+
     async def _round(self, effort: Effort, starved: bool) -> bool:
-        counters = self._context.counters
-        if starved:
-            await self._segments.write_sealed()
-            await self._namespace.reap()
-            await self._flusher.drain()
-        released = counters.blocks_released + counters.tree_pages_released
+        if not starved:
+            return await self._release_and_collect(effort, starved)
+        spare_bytes = self._space.spare_bytes()
+        await self._return_to_host()
+        await self._segments.write_sealed()
+        await self._namespace.reap()
+        await self._flusher.drain()
+        gained = await self._release_and_collect(Effort.THOROUGH, starved)
+        await self._return_to_host()
+        return gained or self._space.spare_bytes() > spare_bytes + self._space.segment_bytes // 2
+
+    async def _release_and_collect(self, effort: Effort, starved: bool) -> bool:
+        released = self._released()
         await self._releaser.release()
-        released = counters.blocks_released + counters.tree_pages_released - released
-        victims = self._choose(effort)
-        if not len(victims) and starved:
+        released = self._released() - released
+        victims = self._choose(effort, starved)
+        if starved and (not len(victims) or self._fruitless_rounds == 1):
             # Pending deltas have space set aside, and superseded pages still count as live.
-            free_before = self._space.spare_bytes()
             await self._destager.destage()
-            victims = self._choose(effort)
+            victims = self._choose(effort, starved)
             if not len(victims):
-                return (
-                    released > 0 or self._space.spare_bytes() > free_before + self._space.segment_bytes // 2
-                )
+                return released > 0
         if not len(victims):
             if self._descriptors.has_empty_segments():
                 await self._destager.checkpoint()
@@ -115,7 +146,7 @@ class Collector:
         descriptors = self._descriptors
         done: list[tuple[int, int]] = []
         for segment in victims:
-            if done and descriptors.free_count <= _CHECKPOINT_SEGMENTS + 2:
+            if done and self._space.writable_segments() <= _CHECKPOINT_SEGMENTS + 2:
                 break
             done.append((segment, int(descriptors.shape[segment])))
             try:
@@ -150,14 +181,17 @@ class Collector:
             (shapes >> 32 & 0xFFF) * widths * SECTOR_BYTES,
         )
 
-    def _choose(self, effort: Effort) -> Words:
+    def _choose(self, effort: Effort, starved: bool) -> Words:
         """The victims of one round, best first."""
         segments, live, stored = self._candidates()
         full = self._space.segment_bytes
         short = (stored < full // 2) & (live > 0)
         if self._space.is_short or self._space.metadata_segments_left < 1024:
             eligible, gain = live < 0.93 * full, full - live
-            least = 2 * full
+            # The round leaves three short segments itself, so only a waiting writer justifies trying for less.
+            least = 2 * full if starved else 7 * full // 2
+        elif (borrowed := self._space.borrowed(segments) & (live > 0)).any():
+            eligible, gain, least = borrowed, full - live, 0
         elif short.sum() > (8 if effort == Effort.THOROUGH else _SHORT_SEGMENTS_TOLERATED):
             eligible, gain, least = short, full - live, 0
         else:
@@ -170,7 +204,7 @@ class Collector:
         order = (-gain / (live + full / 16) * np.log2(4 + self._descriptors.ages(segments))).argsort(
             kind="stable"
         )
-        spare = min(_ROUND_SEGMENTS, self._descriptors.free_count - _CHECKPOINT_SEGMENTS - 2)
+        spare = min(_ROUND_SEGMENTS, self._space.writable_segments() - _CHECKPOINT_SEGMENTS - 2)
         order = order[: max(1, live[order].cumsum().searchsorted(spare * full * 0.9))][: 8 * _ROUND_SEGMENTS]
         return segments[order] if gain[order].sum() >= least else segments[:0]
 

@@ -30,7 +30,7 @@ def tiny_geometry(random):
 
 def tiny_settings(random):
     return Settings(
-        batch_blocks=random.choice((8, 16, 32, 64)),
+        batch_blocks=random.choice((8, 8, 16, 16, 32, 32, 64, 200)),
         cached_pages=random.choice((8, 24, 64, 64)),
         translation_entries=random.choice((64, 128, 512)),
         delta_bytes=random.choice((32, 64, 256)) * KIB,

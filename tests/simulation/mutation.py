@@ -12,7 +12,7 @@ import trio
 from engine.errors import EngineError
 from tests.simulation.scheduling import run_seeded
 
-FAILURES = (AssertionError, EngineError, trio.TooSlowError, pytest.fail.Exception)
+FAILURES = (AssertionError, EngineError, trio.TooSlowError)
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,11 @@ def fails(run):
     try:
         run()
     except* FAILURES:
+        failed = True
+    except* pytest.fail.Exception as group:
+        # The same class reports that the test ran out of time, which proves nothing.
+        if "DID NOT RAISE" not in repr(group):
+            raise
         failed = True
     return failed
 

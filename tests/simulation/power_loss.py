@@ -67,7 +67,7 @@ class Plan:
         operations, rate = random.choice(((16, 1), (60, 0.5), (150, 0.25), (300, 0.15)))
         return cls(
             layout,
-            slots=random.choice((56, 80, 200)),
+            slots=random.choice((40, 56, 80, 80, 200, 200)),
             mounts=3,
             clients=random.randint(1, 4),
             operations=operations,
@@ -111,7 +111,8 @@ class Simulation:
             cut = run_seeded(self.seed, self._format)
             for _ in range(self.plan.mounts):
                 cuts = run_seeded(self.seed, self._live, cut)
-                cut = self._random.choice(cuts[len(cuts) // 2 :])
+                busy = [cut for cut in cuts if "unmount" not in cut.tasks]
+                cut = self._random.choice(busy[len(busy) // 2 :] if self._random.random() < 0.9 else cuts)
                 cut = replace(cut, machine=cut.machine.after_kill())
                 run_seeded(self.seed, self._judge_all, cuts)
         except BaseException as error:

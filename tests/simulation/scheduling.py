@@ -49,11 +49,12 @@ class SeededRuntime(Runtime):
             finally:
                 await self._delay()
 
-    async def offload_brief(self, work):
-        if self._random.random() < 0.5:
-            work()
-        else:
-            await self.offload(work)
+    @property
+    def is_brief(self):
+        return self._random.random() < 0.5
+
+    def run_timed(self, commit):
+        commit()
 
     def now_ns(self):
         return 1_700_000_000 * 10**9 + int(trio.current_time() * 10**9)

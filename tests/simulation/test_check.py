@@ -54,7 +54,7 @@ async def _miscounted(random, problem):
     machine, data = await Machine.formatted(random), random.randbytes(20 * BLOCK)
     async with machine.mount(Mode.REPAIR) as pool:
         await pool.snapshots.snapshot([await make_lun(pool, b"a", data)], b"s")
-        await pool.writer.write(await make_lun(pool, b"spare", data[::-1]), 1 << 30, data[:BLOCK])
+        await pool.writer.write(await make_lun(pool, b"spare", data[::-1]), 1 << 30, data[-BLOCK:])
         await pool.log.checkpoint()
         MISCOUNTS[problem](pool)
     return machine, data

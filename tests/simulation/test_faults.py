@@ -214,6 +214,10 @@ async def mount_on_a_full_host(random, killed):
         await pool.namespace.unlink(root(pool), b"b")
         await trio.sleep(15)
         await make_lun(pool, b"d", random.randbytes(50 * BLOCK))
+        disk.host_limit_bytes = None
+        await pool.upkeep.settle()
+        spares = pool.metadata.segments.descriptors.shape[: pool.members.geometry.spare_slots]
+        assert not spares.any(), "the slots kept for a full host must be vacated for the next time"
 
 
 @pytest.mark.parametrize("killed", [False, True])

@@ -5,6 +5,7 @@ import pytest
 from engine.datapath.write_log import WriteLog
 from engine.metadata import recovery
 from engine.metadata.deltas import Deltas
+from engine.metadata.destage import Destager
 from engine.metadata.journal import Journal
 from engine.pool import lifecycle
 from engine.storage.members import Members
@@ -56,7 +57,7 @@ SAFEGUARDS = {
         {
             "mounts": 8,
             "operations": 8,
-            "kill_rate": 0.9,
+            "kill_rate": 0.5,
             "cut_rate": 0.3,
             "weights": {"write": 1, "close": 1},
         },
@@ -64,14 +65,9 @@ SAFEGUARDS = {
     "the drop-deltas check": (Mutation(recovery, "_replay_deltas", "if len(voided):", "if False:"), CROWDED),
     "the bookmark": (Mutation(recovery, "_is_converted", "region < roots.table_bookmark", "False"), CROWDED),
     "the sequence guard on increfs": (Mutation(Deltas, "apply", "bucket, included)", "bucket, 0)"), CROWDED),
-    "the wait before an emptied segment is free": (
-        Mutation(
-            Journal,
-            "_write",
-            "await self._segments.write_sealed()",
-            "self._descriptors.free(cut.emptied, True); cut.emptied = []; await self._segments.write_sealed()",
-        ),
-        {**CROWDED, "cut_rate": 0.2},
+    "the checkpoint between two conversions of a region": (
+        Mutation(Destager, "_destage_table", "await self._journal.checkpoint()", "pass"),
+        {**CROWDED, "mounts": 12, "operations": 24, "cut_rate": 0.1},
     ),
 }
 

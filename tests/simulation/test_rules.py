@@ -18,6 +18,7 @@ from engine.mapping.tree import Tree
 from engine.mapping.virtual_blocks import SEGMENT_SHIFT
 from engine.metadata import recovery
 from engine.metadata.destage import Destager
+from engine.metadata.journal import Journal
 from engine.metadata.pages import PageKind
 from engine.pool import lifecycle
 from engine.pool.lifecycle import Mode
@@ -166,6 +167,32 @@ async def test_a_bulk_update_voids_the_deltas_before_it_and_no_others(random):
         await pool.log.checkpoint()
     async with machine.after_power_cut().mount() as pool:
         assert pool.metadata.store.page(page)[:3].tolist() == [100, 107, 100]
+
+
+@simulated(
+    early=Mutation(
+        Journal,
+        "_write",
+        "await self._segments.write_sealed()",
+        "self._descriptors.free(cut.emptied, True); await self._segments.write_sealed()",
+    )
+)
+async def test_a_slot_is_reused_only_once_the_change_that_emptied_it_is_durable(random):
+    machine, data = await Machine.formatted(random, batch_blocks=16), random.randbytes(6 * BLOCK)
+    async with machine.mount_and_abandon(Mode.REPAIR) as pool:
+        lun, segments = await make_lun(pool, b"a", data), pool.metadata.segments
+        await pool.log.checkpoint()
+
+        async def write_more_and_lose_power():
+            await make_lun(pool, b"b", random.randbytes(100 * BLOCK))
+            await segments.write_sealed()
+            async with machine.after_kill().mount() as recovered:
+                assert await content_of(recovered, b"a") == data
+
+        await Evacuator(pool.context, pool.metadata, pool.blocks, 0).evacuate(segment_of(pool, lun, 0))
+        once_before(segments, "write_sealed", write_more_and_lose_power)
+        await pool.log.checkpoint()
+        assert pool.namespace.resolve(b"b").size
 
 
 @simulated(no_retry=Mutation(Reader, "_finish", "in failed:", "in ():"))

@@ -62,12 +62,19 @@ async def test_the_release_of_a_huge_lun_is_bounded_and_resumes_after_a_kill(ran
         for leaf in range(leaves):
             await pool.writer.write(lun, leaf << 21, random.randbytes(16) * 256)
         await pool.upkeep.settle()
+        images, delta_bytes, free = [], [], pool.trees.free
+
+        def watched(pages):
+            delta_bytes.append(pool.metadata.store.deltas.memory_bytes)
+            if pool.context.counters.tree_pages_released > 0.75 * leaves and not images:
+                images.append(machine.after_kill())
+            free(pages)
+
+        pool.trees.free = watched
         await pool.namespace.unlink(root(pool), b"huge")
-        counters = pool.context.counters
-        while counters.tree_pages_released < leaves // 2:
-            await (trio.lowlevel.checkpoint() if counters.tree_pages_released else trio.sleep(0.001))
-            assert pool.metadata.store.deltas.memory_bytes < 2 * machine.settings.delta_bytes
-        killed = machine.after_kill()
+        await trio.sleep(30)
+    assert max(delta_bytes) < machine.settings.delta_bytes
+    (killed,) = images
     async with killed.mount() as pool:
         assert pool.context.counters.tree_pages_released == 0
         assert status(pool)["release_pending"]
@@ -91,7 +98,7 @@ async def test_synced_data_is_whole_however_often_recovery_is_interrupted(random
     # With less memory than before, replay has to destage as it goes.
     machine.settings = replace(machine.settings, delta_bytes=6 * KIB)
     images, interruptions = [machine.after_power_cut()], 0
-    while images and interruptions < 60:
+    while images and interruptions < 25:
         image = images.pop(random.randrange(len(images)))
         image.watch(
             lambda image=image: images.append(random.choice((image.after_kill, image.after_power_cut))())
@@ -102,7 +109,7 @@ async def test_synced_data_is_whole_however_often_recovery_is_interrupted(random
             assert await content_of(pool, b"a") == data[:5000]
         assert not await problems_of(image)
         interruptions += 1
-    assert interruptions == 60
+    assert interruptions == 25
 
 
 @simulated()

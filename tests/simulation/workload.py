@@ -194,14 +194,20 @@ class Workload:
                 part = slice(max(0, start), min(len(data), start + BLOCK))
                 require(any(data[part] == version[part] for version in versions), "a read gave other bytes")
 
+    async def _commit(self, durable):
+        try:
+            self._pool.log.commit_nowait(durable)
+        except trio.WouldBlock:
+            await self._pool.log.commit(durable)
+
     async def _fsync(self, held):
         sequence = self._history.last
-        await self._pool.log.commit()
+        await self._commit(durable=True)
         self._history.synced = max(self._history.synced, sequence)
 
     async def _close(self, held):
         sequence = self._history.last
-        await self._pool.log.commit(durable=False)
+        await self._commit(durable=False)
         self._history.closed = max(self._history.closed, sequence)
 
     async def _truncate(self, held):
