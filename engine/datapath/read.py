@@ -164,6 +164,13 @@ class Reader:
         return out, fetch
 
     def _finish(self, lun: Lun, offset: int, out: Octets, failed: list[int]) -> memoryview:
-        for slot in failed:
-            out[slot] = np.frombuffer(self.block(lun, offset // BLOCK_BYTES + slot), np.uint8)
+        first = offset // BLOCK_BYTES
+        for done, slot in enumerate(failed):
+            try:
+                out[slot] = np.frombuffer(self.block(lun, first + slot), np.uint8)
+            except Corruption:
+                # The rest failed their checksums too, and restoring the range must not match them.
+                entries = self._trees.entries(lun.map, first + np.array(failed[done:]))
+                self._blocks.damaged.update((entries[tagged(entries, BLOCK)] & _ADDRESS).tolist())
+                raise
         return out.data.cast("B")

@@ -39,13 +39,16 @@ class Releaser:
         await self._pace.give_way()
         await self._room()
 
+    async def forget_damaged(self) -> None:
+        while self._blocks.damaged:
+            await self._step()
+            with self._store.transaction():
+                self._blocks.forget_damaged(self._step_pages)
+
     async def release(self) -> None:
         """Frees all that is unreferenced now, except what the batch being flushed has matched."""
         async with self._lock:
-            while self._blocks.damaged:
-                await self._step()
-                with self._store.transaction():
-                    self._blocks.forget_damaged(self._step_pages)
+            await self.forget_damaged()
             # Freeing a page can leave its children unreferenced, one level in each pass.
             for _ in range(6):
                 for page in self._trees.counts.suspect_pages().tolist():

@@ -54,6 +54,10 @@ class Reshaper:
         self._lock = trio.Lock()
         # Segments done and to do, while a member is being rebuilt or emptied.
         self.progress: tuple[int, int] | None = None
+        # The background task may be the one that meets a failure, and whoever waits must still hear of it.
+        self._failure: Refused | None = None
+        # Kept here too, since the members forget a successor that fails.
+        self._successor = members.successor
         self.on_dismissed: Callable[[str], None] = lambda path: None
         self.chore = Chore(context.health, self._resume)
 
@@ -66,6 +70,7 @@ class Reshaper:
         self._context.health.require_writable()
         if self._members.successor or any(member.leaving for member in self._members.by_position.values()):
             raise Refused(errno.EBUSY, "another member is still being replaced or removed; see 'lsfs status'")
+        self._failure = self._successor = None
 
     async def _enrol(self, device: Device, position: int, role: Role) -> Member:
         if device.size_bytes() < self.member_bytes:
@@ -96,6 +101,7 @@ class Reshaper:
             self._require_settled()
             member = await self._enrol(device, old.record.position, Role.SUCCESSOR)
             await self._change(partial(self._members.admit, member))
+            self._successor = member
         self.chore.wake()
 
     async def start_removing(self, member: Member) -> None:
@@ -143,14 +149,19 @@ class Reshaper:
             log.error("%s", error)
 
     async def finish(self) -> None:
-        """Completes a replacement or removal that has been started."""
+        """Completes a replacement or removal that has been started. Raises if the latest one failed."""
         async with self._lock:
+            if self._failure:
+                raise self._failure
             try:
-                if successor := self._members.successor:
-                    await self._rebuild(successor)
+                if self._successor:
+                    await self._rebuild(self._successor)
                 for member in list(self._members.by_position.values()):
                     if member.leaving:
                         await self._empty(member)
+            except Refused as error:
+                self._failure = error
+                raise
             finally:
                 self.progress = None
 
@@ -166,6 +177,8 @@ class Reshaper:
         segments = self._spanning(successor)
         segments = segments[segments >= record.rebuilt_segments].tolist()
         for done, segment in enumerate(segments):
+            if members.successor is not successor:
+                break
             self.progress = (done, len(segments))
             await self._context.pace.give_way()
             if self._segments.is_stored(segment) and self._descriptors.kind(segment) in _STRIPED:
@@ -177,7 +190,9 @@ class Reshaper:
         await self._copy_mirrored()
         old = members.by_position[record.position]
         await self._change(partial(members.promote, successor))
+        self._successor = None
         if members.by_position[record.position] is not successor:
+            await self._dismiss(successor)
             raise Refused(errno.EIO, f"{record.path} failed while it was being filled")
         await self._dismiss(old)
 
@@ -202,7 +217,9 @@ class Reshaper:
     async def _dismiss(self, member: Member) -> None:
         with trio.CancelScope(shield=True):
             await self._context.runtime.offload(partial(self._members.dismiss, member))
-        self.on_dismissed(member.record.path)
+        # A new disk may have come in under the path of the one that it replaces.
+        if all(other.record.path != member.record.path for other in self._members.written()):
+            self.on_dismissed(member.record.path)
 
     async def _copy_mirrored(self) -> None:
         """Brings the table, the boot area and the logs to every member that should now hold them."""

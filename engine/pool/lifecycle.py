@@ -175,6 +175,7 @@ async def _close(pool: Pool) -> None:
         await pool.log.commit()
         if pool.context.health.reason is None:
             await pool.namespace.reap()
+            await pool.releaser.forget_damaged()
             await pool.log.checkpoint()
             await pool.metadata.destager.destage()
             await pool.metadata.segments.return_to_host(len(pool.metadata.segments.descriptors))

@@ -34,6 +34,8 @@ class Member:
     absence: str = ""
     older_end: int = 0
     unflushed: bool = True
+    # Still open after the member was dropped, since other threads may be using it.
+    failed_device: Device | None = None
 
     @property
     def leaving(self) -> bool:
@@ -155,6 +157,7 @@ class Members:
                 self._health.stop(f"{cause} on {member.record.path}, and there is no parity to go on with")
             self._health.require_writable()
             log.error("dropping %s: %s", member.record.path, cause)
+            member.failed_device = member.device or member.failed_device
             member.device, member.absence = None, "failed"
             self._labels_outdated = True
 
@@ -243,7 +246,8 @@ class Members:
 
     def dismiss(self, member: Member) -> None:
         """Wipes the labels of a device that the pool's labels no longer list, and lets go of it."""
-        device, member.device = member.device, None
+        device = member.device or member.failed_device
+        member.device = member.failed_device = None
         if device:
             with contextlib.suppress(OSError):
                 for offset in (0, back_label_offset(device.size_bytes())):

@@ -107,12 +107,15 @@ class Inspector:
         """Visits the addresses in each leaf that would lose its last reference with the LUN."""
         dropped: Counter[int] = Counter()
         pending = [lun.map.root] if lun.map.root & ~VALUE == PAGE else []
+        unvisited = self._trees.counts.high
         while pending:
             await trio.lowlevel.checkpoint()
             page = pending.pop()
             dropped[page] += 1
             if self._trees.counts.get(words(page & VALUE), missing=0)[0] == dropped[page] + UNREFERENCED:
                 del dropped[page]
+                if (unvisited := unvisited - 1) < 0:
+                    raise Corruption("a LUN's map runs in a circle; run 'lsfs check'")
                 entries = self._trees.children(page)
                 pending += entries[tagged(entries, PAGE)].tolist()
                 visit(entries[tagged(entries, BLOCK)] & VALUE)

@@ -6,10 +6,22 @@ from engine.datapath.lun import MAX_LUN_BYTES
 from engine.datapath.operations import Code, Operation
 from engine.datapath.write import Writer
 from engine.errors import Corruption
-from engine.volumes.apply import Applier
+from engine.volumes.apply import CLONE_NUMBERS, Applier
+from engine.volumes.namespace import MAX_NAME_BYTES
 
 # Where each kind of operation has the LUN's new size.
 _SIZE_AT = {Code.WRITE: 2, Code.ATTRIBUTES: 1, Code.CLEAR: 3, Code.SHARE: 6}
+
+
+def _require_storable(operation: Operation) -> None:
+    """Refuses what no inode can hold, before any has changed: a read-only mount goes on serving them."""
+    code, numbers, strings = operation
+    if code in (Code.ATTRIBUTES, Code.CREATE):
+        struct.pack("<HII", *(numbers[2:5] if code == Code.ATTRIBUTES else numbers[1:4]))
+    if code == Code.CLONE and any(mode >> 12 for mode in numbers[CLONE_NUMBERS::CLONE_NUMBERS]):
+        raise Corruption("a logged mode is impossible")
+    if code in (Code.CREATE, Code.RENAME, Code.CLONE) and any(len(n) > MAX_NAME_BYTES for n in strings[::2]):
+        raise Corruption("a logged name is too long")
 
 
 async def replay(operation: Operation, writer: Writer, applier: Applier) -> None:
@@ -19,9 +31,8 @@ async def replay(operation: Operation, writer: Writer, applier: Applier) -> None
             and not 0 <= operation.numbers[_SIZE_AT[operation.code]] <= MAX_LUN_BYTES
         ):
             raise Corruption("a logged size is impossible")
+        _require_storable(operation)
         if operation.code in (Code.WRITE, Code.ATTRIBUTES):
-            if operation.code == Code.ATTRIBUTES:
-                struct.pack("<HII", *operation.numbers[2:5])
             await writer.replay_cached(applier.existing(operation.numbers[0]), operation)
         else:
             await writer.exclusive(lambda: operation, applier.apply)

@@ -8,6 +8,7 @@ import numpy as np
 
 from engine.mapping.entries import VALUE
 from engine.mapping.virtual_blocks import SEGMENT_SHIFT
+from engine.metadata.recovery import open_metadata
 from engine.settings import Settings
 from engine.storage.geometry import Geometry
 from engine.storage.members import Members
@@ -41,6 +42,11 @@ def copy_of(machine, without=()):
 
 def members_of(machine):
     return Members(machine.context(), *roll_call(machine.disks)[:2])
+
+
+def metadata_of(machine, context=None):
+    """Without the pool above it, so that only the test moves the logs."""
+    return open_metadata(context or machine.context(), members_of(machine))
 
 
 def overwrite(disk, offset, data):

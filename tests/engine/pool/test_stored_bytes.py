@@ -10,12 +10,13 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from engine.datapath.operations import Code
 from engine.encoding.checksum import checksum
 from engine.errors import EngineError
+from engine.mapping.entries import BLOCK
 from engine.metadata.checkpoint import Checkpoint, Roots
 from engine.metadata.pages import PageKind
 from engine.pool.lifecycle import Mode
@@ -76,18 +77,22 @@ async def use(pool):
 
 
 def survives(original, spoil):
-    """Whether the pool still mounts for writing."""
+    """Checks the pool read-only, and then uses it. Returns whether the check left the disk alone."""
 
     async def trial():
         machine = rig.copy_of(original)
         await spoil(machine)
+        inspected = rig.copy_of(machine)
         with contextlib.suppress(EngineError):
-            async with rig.copy_of(machine).mount(Mode.REPAIR, read_only=True, delays=False) as pool:
+            async with inspected.mount(Mode.REPAIR, read_only=True, delays=False) as pool:
                 await check(pool)
+        with contextlib.suppress(EngineError):
+            async with rig.copy_of(machine).mount(Mode.REPAIR, delays=False) as pool:
+                await check(pool, repair=True)
         with contextlib.suppress(EngineError):
             async with machine.mount(delays=False) as pool:
                 await use(pool)
-        return True
+        return inspected.disks[0].changes == 0
 
     return run_capped(trial)
 
@@ -126,6 +131,11 @@ def test_spoiled_bytes_in_a_checkpoint_or_boot_side(original, edits, boot):
 
 @EXAMPLES
 @given(st.sampled_from([field.name for field in dataclasses.fields(Roots)]), WORDS, st.booleans())
+@example("sequence", 1 << 62, False)
+@example("cut", (1 << 63) - 1, True)
+@example("index_serial", 1 << 40, False)
+@example("index_generation", (1 << 63) - 1, False)
+@example("inode_high", 1 << 22, False)
 def test_a_spoiled_root(original, name, value, boot):
     encode = Checkpoint.encode
 
@@ -137,6 +147,8 @@ def test_a_spoiled_root(original, name, value, boot):
 
 @EXAMPLES
 @given(st.sampled_from(["deltas", "moves", "descriptors", "regions"]), POSITIONS, WORDS, st.booleans())
+@example("moves", 1, -(1 << 63), False)
+@example("regions", 0, 1 << 60, True)
 def test_a_spoiled_row_in_a_checkpoint_or_boot_side(original, name, at, value, boot):
     encode = Checkpoint.encode
 
@@ -176,6 +188,8 @@ def spoiled_operations(draw):
 
 @EXAMPLES
 @given(spoiled_operations())
+@example((Code.CREATE, (1, 1 << 36, 0, 0, 0), (b"name", b"")))
+@example((Code.CLONE, (0, 2, 1, 0, -1), (b"name", b"")))
 def test_a_spoiled_operation_in_the_write_log(original, operation):
     async def spoil(machine):
         async with machine.mount_and_abandon(Mode.REPAIR, delays=False) as pool:
@@ -200,6 +214,8 @@ def test_spoiled_bytes_in_a_page(original, which, edits):
 
 @settings(max_examples=3 * EXAMPLES.max_examples)
 @given(st.sampled_from([*list(PageKind)[:-1], *[PageKind.INODES, PageKind.TREE] * 3]), POSITIONS, WORDS)
+@example(PageKind.BLOCK_SUMMARIES, 0, 1 << 30)
+@example(PageKind.TREE, 0, BLOCK | 1 << 39)
 def test_a_spoiled_cell(original, kind, which, value):
     async def spoil(machine):
         async with machine.mount_and_abandon(Mode.REPAIR, delays=False) as pool:

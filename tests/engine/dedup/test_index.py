@@ -1,0 +1,137 @@
+import numpy as np
+import pytest
+import trio.testing
+
+from engine.arrays import words
+from engine.dedup.chunks import Chunks
+from engine.dedup.flatten import merged_rows
+from engine.dedup.levels import Levels
+from engine.dedup.memory_level import MemoryLevel
+from engine.metadata.pages import PageKind
+from engine.pool.lifecycle import Mode
+from tests.engine import rig
+
+COUNT = 1400
+DATA = rig.compressible(COUNT)
+
+
+async def indexed_machine(**settings):
+    machine = await rig.new_machine(index_tuples=256, **settings)
+    async with machine.mount(delays=False) as pool:
+        await rig.put(pool, b"a", DATA)
+        await trio.testing.wait_all_tasks_blocked()
+        assert pool.index.levels.stack
+    return machine
+
+
+async def newly_stored(pool, data):
+    """How many blocks of the data were not found to be duplicates."""
+    before = pool.blocks.counts.allocated
+    await rig.put(pool, b"copy", data)
+    assert await rig.get(pool, b"copy") == data
+    return pool.blocks.counts.allocated - before
+
+
+def shuffled(data):
+    """Without runs, every duplicate has to come from the index itself."""
+    return (
+        np.random.default_rng(0).permutation(np.frombuffer(data, np.uint8).reshape(-1, rig.BLOCK)).tobytes()
+    )
+
+
+def test_the_youngest_tuple_wins_in_memory():
+    rng, level, model = np.random.default_rng(0), MemoryLevel(1), {}
+    for size in (3000, 1, 1200, 40, 500, 2000, 7):
+        keys, addresses = rng.choice(8000, size, replace=False), rng.integers(0, 1 << 30, size)
+        level.add(keys, addresses)
+        model |= zip(keys.tolist(), addresses.tolist(), strict=True)
+        assert level.lookup(np.arange(8000)).tolist() == [model.get(key, -1) for key in range(8000)]
+    assert list(map(tuple, level.rows().tolist())) == sorted(model.items())
+
+
+@pytest.mark.parametrize("filter_bytes", [1, 1 << 20])
+async def test_stored_levels_and_their_flattening_agree_with_a_dictionary(filter_bytes):
+    machine = await rig.new_machine(filter_bytes=filter_bytes)
+    context, rng, model = machine.context(), np.random.default_rng(0), {}
+    store = rig.metadata_of(machine, context).store
+    chunks = Chunks(context, store, rig.GEOMETRY.slot_bytes)
+    levels, universe = Levels(store, chunks), np.unique(rng.integers(0, 1 << 48, 5000))
+    levels.overlay.extend_to(8)
+    for generation, size in enumerate((4000, 50, 2500, 1700), 1):
+        rows = np.column_stack((np.sort(rng.choice(universe, size, False)), rng.integers(0, 4096, size)))
+        for start in range(0, size, chunks.tuples_per_chunk):
+            chunks.write(generation, rows[start : start + chunks.tuples_per_chunk])
+        levels.replace([], [levels.assemble(generation, generation)])
+        # The overlay will hide this range in the two oldest levels.
+        model |= {key: address for key, address in rows.tolist() if generation >= 3 or address >> 9 != 5}
+    levels.overlay.set(words(5), 3)
+    found = np.full(len(universe), -1)
+    levels.lookup(universe, found, thorough=True)
+    assert found.tolist() == [model.get(key, -1) for key in universe.tolist()]
+    flat = np.concatenate(list(merged_rows(levels, levels.stack, context.counters)))
+    assert list(map(tuple, flat.tolist())) == sorted(model.items())
+    assert context.counters.index_tuples_dropped > 0
+
+
+async def test_flattening_keeps_levels_few_and_loses_no_duplicate():
+    async with (await rig.new_machine()).mount(delays=False) as pool:
+        await rig.put(pool, b"a", DATA)
+        await pool.index.tidy()
+        counters = pool.context.counters
+        assert counters.index_levels_written > 8 > len(pool.index.levels.stack)
+        assert counters.index_flattenings
+        assert await newly_stored(pool, shuffled(DATA)) == 0
+
+
+@pytest.mark.parametrize("crash", [False, True])
+async def test_duplicates_are_found_after_a_remount_or_a_crash(crash):
+    machine = await rig.new_machine(index_tuples=600)
+    async with (machine.mount_and_abandon if crash else machine.mount)() as pool:
+        await rig.put(pool, b"a", DATA)
+    async with machine.after_power_cut().mount(delays=False) as pool:
+        assert 0 < pool.context.counters.index_tuples_restored < COUNT
+        assert await newly_stored(pool, shuffled(DATA)) == 0
+
+
+async def test_tuples_of_freed_blocks_are_dropped():
+    async with (await indexed_machine()).mount(delays=False) as pool:
+        await pool.namespace.unlink(rig.root(pool), b"a")
+        await pool.upkeep.settle()
+        assert not pool.index.levels.stack
+        assert await newly_stored(pool, DATA) == COUNT
+
+
+async def test_advice_about_a_reused_address_is_not_believed():
+    async with (await rig.filled_machine({b"a": rig.noise(300)})).mount(delays=False) as pool:
+        await pool.ranges.truncate(pool.namespace.resolve(b"a"), rig.BLOCK)
+        await pool.upkeep.settle()
+        await rig.put(pool, b"b", rig.compressible(600))
+        assert await newly_stored(pool, rig.noise(300)) == 299
+
+
+async def test_with_too_little_filter_memory_runs_of_duplicates_are_still_found():
+    async with (await indexed_machine(filter_bytes=1)).mount(delays=False) as pool:
+        assert pool.index.memory_bytes > 2 * pool.index.levels.chunks.memory_bytes_each - 1
+        assert await newly_stored(pool, DATA) <= COUNT // 100
+        assert pool.context.counters.index_neighbour_hits > COUNT // 2
+
+
+@pytest.mark.parametrize("harm", ["a page", "the manifest", "the overlay", "a level without chunks"])
+async def test_a_damaged_index_is_rebuilt(harm):
+    machine = await indexed_machine()
+    async with machine.mount(Mode.REPAIR) as pool:
+        store, chunk = pool.metadata.store, int(pool.index.levels.stack[0].chunks[0])
+        pages = {
+            "a page": PageKind.INDEX.first_page + 128 * chunk,
+            "the manifest": PageKind.INDEX_LEVELS.first_page + 1,
+            "the overlay": PageKind.INDEX_OVERLAY.first_page + 1,
+        }
+        if harm in pages:
+            store.write_stored(pages[harm], b"not a page")
+        else:
+            pool.index.levels.chunks.table.set(words(2 * chunk), 0)
+    async with machine.mount(delays=False) as pool:
+        await rig.put(pool, b"b", rig.noise(20))
+        await pool.index.tidy()
+        assert pool.context.counters.index_rebuilds == 1
+        assert await newly_stored(pool, shuffled(DATA)) == 0
