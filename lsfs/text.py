@@ -15,15 +15,15 @@ _PREFIXES = "kmgtpe"
 _SIZE = re.compile(
     r"(\d{1,30}(?:\.\d{0,30})?|\.\d{1,30})\s*(?:([kmgtpe])(ib|i|b)?|b)?", re.ASCII | re.IGNORECASE
 )
-# Controls, line breaks, and the marks that reorder text on a terminal.
+# Controls, line breaks, and the marks that reorder text on a terminal or cannot be seen there.
 _UNSAFE_CATEGORIES = ("Cc", "Zl", "Zp", "Cs")
-_REORDERING = "\u200e\u200f\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"
+_UNSEEN = "\u200b\u2060\ufeff\u200e\u200f\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"
 
 
 def parse_size(size: int | str) -> int:
     """10G, 10g, 10GiB, 10 GiB and 1.5T are binary, and 10GB is decimal, as in coreutils."""
     match = _SIZE.fullmatch(" ".join(str(size).split()))
-    if not match:
+    if not match or ("." in match[1] and not match[2]):
         raise Error(errno.EINVAL, f"'{size}' is not a size; write it like 512M, 10G, 1.5T or 10GB")
     number, prefix, suffix = match.groups()
     unit = (
@@ -56,7 +56,7 @@ def printable(text: str) -> str:
 
     def escape(character: str) -> str:
         code = ord(character)
-        if unicodedata.category(character) not in _UNSAFE_CATEGORIES and character not in _REORDERING:
+        if unicodedata.category(character) not in _UNSAFE_CATEGORIES and character not in _UNSEEN:
             return character
         return f"\\x{code & 0xFF:02x}" if code < 0x80 or 0xDC80 <= code <= 0xDCFF else f"\\u{code:04x}"
 

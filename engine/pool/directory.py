@@ -89,6 +89,14 @@ def _sync_directory(directory: Path) -> None:
         os.close(descriptor)
 
 
+def _create_member(path: Path, pool: os.stat_result) -> None:
+    """It goes to the pool's owner, who could not open the pool again if root's addition were root's."""
+    descriptor = os.open(path, os.O_CREAT | os.O_EXCL, 0o600)
+    with contextlib.suppress(OSError):
+        os.fchown(descriptor, pool.st_uid, pool.st_gid)
+    os.close(descriptor)
+
+
 @contextlib.contextmanager
 def new_member(directory: Path, path: Path, size_bytes: int | None, force: bool) -> Iterator[Device]:
     """Opens a blank device, creating it sparse if need be, and links it into the pool's directory.
@@ -102,7 +110,7 @@ def new_member(directory: Path, path: Path, size_bytes: int | None, force: bool)
                     raise Refused(errno.ENOENT, f"{path}: there is no such device")
                 if size_bytes is None:
                     raise Refused(errno.ENOENT, f"{path} does not exist; give --size to create it")
-                os.close(os.open(path, os.O_CREAT | os.O_EXCL, 0o600))
+                _create_member(path, directory.stat())
                 undo.callback(path.unlink)
             if not (path.is_file() or path.is_block_device()):
                 raise Refused(errno.EINVAL, f"{path} is neither a file nor a block device")

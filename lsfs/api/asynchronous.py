@@ -90,6 +90,7 @@ class AsyncPool(trio.abc.AsyncResource):
 async def open_pool_async(
     path: AnyPath, *, read_only: bool = False, memory: int | str = DEFAULT_MEMORY
 ) -> AsyncPool:
+    """Like `open_pool`."""
     return AsyncPool(
         await trio.to_thread.run_sync(partial(open_pool, path, read_only=read_only, memory=memory))
     )
@@ -104,6 +105,7 @@ async def create_pool_async(
     compression: str = "zstd",
     memory: int | str = DEFAULT_MEMORY,
 ) -> AsyncPool:
+    """Like `create_pool`."""
     create = partial(
         create_pool, path, size, devices=devices, parity=parity, compression=compression, memory=memory
     )

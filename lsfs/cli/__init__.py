@@ -1,93 +1,14 @@
 """The command line. Commands parse, call and print."""
 
-import os
 import signal
 import sys
-from collections.abc import Callable
-
-import typer
-
-from lsfs.cli import devices, luns, pools, watching
-from lsfs.cli.output import complain
-from lsfs.version import VERSION
-
-# Typer's own name for this class differs between its releases.
-_UsageError = next(base for base in typer.BadParameter.__mro__ if base.__name__ == "UsageError")
-
-app = typer.Typer(
-    name="lsfs",
-    help="A deduplicating, compressing file system for disk images. To begin: lsfs mount --create pool mnt",
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-_COMMANDS: dict[str, Callable[..., None]] = {
-    "init": pools.init,
-    "mount": pools.mount,
-    "umount": pools.umount,
-    "status": watching.status,
-    "list": luns.list_files,
-    "gc": pools.gc,
-    "check": pools.check,
-    "scrub": pools.scrub,
-    "snapshot": luns.snapshot,
-    "clone": luns.clone,
-    "rollback": luns.rollback,
-    "diff": luns.diff,
-    "send": luns.send,
-    "receive": luns.receive,
-    "top": watching.top,
-    "metrics": watching.metrics,
-}
-for _name, _command in _COMMANDS.items():
-    app.command(_name)(_command)
-app.add_typer(devices.app, name="device")
-
-
-@app.callback(invoke_without_command=True)
-def _top_level(
-    context: typer.Context,
-    version: bool = typer.Option(False, "--version", help="Show the version and exit."),
-) -> None:
-    if version:
-        print(f"lsfs {VERSION}")
-        raise typer.Exit
-    if context.invoked_subcommand is None:
-        print(context.get_help(), file=sys.stderr)
-        raise typer.Exit(2)
-
-
-def _run(arguments: list[str]) -> int:
-    # mount.fuse3 runs `lsfs POOL MOUNTPOINT -o OPTIONS` for a line of /etc/fstab.
-    if arguments[2:3] == ["-o"] and arguments[0] not in (*_COMMANDS, "device") and arguments[0][:1] != "-":
-        arguments = ["mount", *arguments]
-    try:
-        code = app(arguments, prog_name="lsfs", standalone_mode=False)
-        sys.stdout.flush()
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
-    except OSError as error:
-        complain(
-            f"{os.fsdecode(error.filename)}: {error.strerror}"
-            if error.filename
-            else error.strerror or str(error)
-        )
-        return 1
-    except (KeyboardInterrupt, typer.Abort):
-        return 128 + signal.SIGINT
-    except Exception as error:
-        if not isinstance(error, _UsageError):
-            raise
-        context = getattr(error, "ctx", None)
-        complain(error.format_message())  # type: ignore[attr-defined]
-        print(f"Try '{context.command_path if context else 'lsfs'} --help'.", file=sys.stderr)
-        return 2
-    return code if isinstance(code, int) else 0
 
 
 def main() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if reconfigure := getattr(stream, "reconfigure", None):
-            reconfigure(errors="backslashreplace")
-    sys.exit(_run(sys.argv[1:]))
+    try:
+        # Loading takes long enough for a Ctrl-C to fall into it.
+        from lsfs.cli.application import run
+
+        sys.exit(run(sys.argv[1:]))
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)

@@ -138,7 +138,7 @@ def send(
 
     \b
     Example:
-      lsfs send mnt/vm.img@tue --base mnt/vm.img@mon | ssh backup lsfs receive /mnt
+      lsfs send mnt/vm.img@tue --base mon | ssh backup lsfs receive /mnt
     """
     if sys.stdout.isatty():
         raise typer.BadParameter("the stream is binary; send it to a file, or pipe it into 'lsfs receive'")
@@ -150,15 +150,15 @@ def send(
 
 
 def receive(directory: Annotated[str, _path("DIRECTORY")]) -> None:
-    """Read a stream from standard input, and make its snapshot in DIRECTORY.
+    """Make a snapshot in DIRECTORY from a stream.
 
-    Prints the path of the snapshot.
+    Reads the stream from standard input, and prints the snapshot's path.
 
     \b
     Example:
       lsfs receive backup-mnt < vm.stream
     """
-    if sys.stdin is None or sys.stdin.isatty():
+    if sys.stdin.isatty():
         raise typer.BadParameter("give the stream on standard input, from a file or from 'lsfs send'")
     target = find_file(directory)
     with session(target.pool, writes=True) as client, progress_bar("Receiving", in_bytes=True) as progress:

@@ -4,9 +4,12 @@ import contextlib
 import json
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lsfs.text import printable
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
 
 
 def complain(message: str) -> None:
@@ -19,6 +22,16 @@ def say(message: str) -> None:
 
 def print_json(value: Any) -> None:
     print(json.dumps(value, indent=2))
+
+
+def print_view(view: "RenderableType") -> None:
+    """Tables pad their cells, which would leave blanks at the ends of lines in a file or a mail."""
+    from rich.console import Console
+
+    console = Console(highlight=False)
+    with console.capture() as capture:
+        console.print(view)
+    print("\n".join(map(str.rstrip, capture.get().splitlines())), flush=True)
 
 
 def print_columns(rows: Iterable[Sequence[str]]) -> None:

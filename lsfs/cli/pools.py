@@ -12,7 +12,7 @@ import typer
 
 from lsfs import mounts
 from lsfs.cli.arguments import Force, Json, PoolPath, TargetPath, size_argument, usage
-from lsfs.cli.output import print_json, progress_bar, say
+from lsfs.cli.output import complain, print_json, progress_bar, say
 from lsfs.control.client import connect, greet
 from lsfs.control.session import offline, session
 from lsfs.control.target import find_pool
@@ -51,7 +51,7 @@ def init(
     \b
     Examples:
       lsfs init pool --size 100G
-      lsfs init pool --parity 1 --device /dev/sdb --device /dev/sdc --device /dev/sdd
+      lsfs init pool --parity 1 --device /dev/sdb --device /dev/sdc
     """
     size_bytes = size_argument(size)
     import trio
@@ -85,8 +85,11 @@ def mount(
         options = MountOptions(parse_memory(memory), read_only)
         options.add(",".join(words or []))
     options.read_only |= read_only
-    run = run_in_foreground if foreground else run_in_background
-    run(mounts.real_path(pool), mounts.real_path(mount_point), options, create)
+    arguments = (mounts.real_path(pool), mounts.real_path(mount_point), options, create)
+    if foreground:
+        return run_in_foreground(*arguments)
+    for warning in run_in_background(*arguments):
+        complain(warning)
 
 
 def _detach(mount: mounts.Mount) -> None:

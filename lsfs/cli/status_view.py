@@ -1,5 +1,7 @@
 """`lsfs status` for people: health first, then space, then what each kind of reduction saved."""
 
+import sys
+
 from rich.console import Group
 from rich.table import Table
 from rich.text import Text
@@ -27,7 +29,8 @@ def space_bar(status: Message) -> Text:
     share = used / max(1, used + free)
     filled = round(share * _BAR_WIDTH)
     colour = "red" if share >= 0.9 else "yellow" if share >= 0.8 else "cyan"
-    return Text.assemble(("█" * filled, colour), ("░" * (_BAR_WIDTH - filled), "dim"), f" {share:.0%}")
+    full, empty = "█░" if sys.stdout.encoding.lower().startswith("utf") else "#."
+    return Text.assemble((full * filled, colour), (empty * (_BAR_WIDTH - filled), "dim"), f" {share:.0%}")
 
 
 def _savings(status: Message) -> Table:
@@ -47,7 +50,7 @@ def _savings(status: Message) -> Table:
             saving = (
                 f"{means} saved",
                 format_size(max(0, before - after)),
-                f"{before / after:,.2f}x" if after else "",
+                f"{before / after:,.{2 if before < 100 * after else 0}f}x" if after else "",
             )
         table.add_row(name, format_size(after), *saving)
         if name == "mapped" and status["snapshots"]:

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from lsfs.cli.arguments import Json, TargetPath
-from lsfs.cli.output import print_json
+from lsfs.cli.output import print_json, print_view
 from lsfs.control.client import connect
 from lsfs.control.session import session
 from lsfs.control.target import find_pool
@@ -32,11 +32,9 @@ def status(target: TargetPath, as_json: Json = False) -> None:
     """
     if as_json:
         return print_json(_status(target))
-    from rich.console import Console
-
     from lsfs.cli.status_view import status_view
 
-    Console(highlight=False).print(status_view(_status(target)))
+    print_view(status_view(_status(target)))
 
 
 def metrics(target: TargetPath) -> None:
@@ -84,11 +82,11 @@ def top(
         raise typer.BadParameter("the interval must be a number")
     pool, console = find_pool(target).pool, Console(highlight=False)
     then, before = _sample(pool)
-    live = Live(top_view(before, before, 1), console=console, auto_refresh=False)
+    live = Live(top_view(before, before, 1), console=console, auto_refresh=False, redirect_stdout=False)
     with contextlib.suppress(KeyboardInterrupt), live if console.is_terminal else contextlib.nullcontext():
         for _ in range(count or (sys.maxsize if console.is_terminal else 1)):
             time.sleep(interval)
             now, after = _sample(pool)
             view = top_view(before, after, now - then)
-            live.update(view, refresh=True) if console.is_terminal else console.print(view)
+            live.update(view, refresh=True) if console.is_terminal else print_view(view)
             then, before = now, after

@@ -16,6 +16,12 @@ from engine.storage.members import Member
 from lsfs.control.exchange import Exchange
 
 
+def _require_daemons_rights(exchange: Exchange) -> None:
+    """The daemon opens the new device. It must not overwrite for a user what that user could not."""
+    if exchange.owner[0] not in (0, os.geteuid()):
+        raise Refused(errno.EPERM, "only root or the user who mounted the pool may give it a new member")
+
+
 class DeviceCommands:
     def __init__(self, pool: Pool, directory: Path) -> None:
         self._members, self._reshaper = pool.members, pool.reshaper
@@ -63,9 +69,11 @@ class DeviceCommands:
         await self._reshaper.finish()
 
     async def add(self, exchange: Exchange, path: str, size_bytes: int | None, force: bool) -> None:
+        _require_daemons_rights(exchange)
         await self._join(path, size_bytes, force, self._reshaper.add)
 
     async def replace(self, exchange: Exchange, old: str, new: str, force: bool) -> None:
+        _require_daemons_rights(exchange)
         member, successor = self._member(old), self._members.successor
         resuming = successor and successor.record.position == member.record.position
         if not (successor and resuming and os.path.realpath(successor.record.path) == os.path.realpath(new)):

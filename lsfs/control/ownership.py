@@ -17,6 +17,7 @@ from engine.runtime import Runtime
 from engine.settings import Settings
 from lsfs import mounts
 from lsfs.control.client import greet
+from lsfs.control.target import pool_directory
 from lsfs.errors import Error
 
 # Long enough for a short command, or a daemon that has just been killed, to get out of the way.
@@ -34,7 +35,7 @@ def _lock_holder(directory: int) -> str:
 @contextlib.contextmanager
 def owning(pool: Path) -> Iterator[None]:
     """Waits for a daemon that is closing, however long it takes."""
-    directory = os.open(pool, os.O_RDONLY | os.O_DIRECTORY)
+    directory = os.open(pool_directory(pool), os.O_RDONLY | os.O_DIRECTORY)
     try:
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while True:

@@ -45,6 +45,10 @@ def pool_directory(path: str | os.PathLike[str]) -> Path:
     directory = mounts.real_path(path)
     try:
         os.scandir(directory).close()
+    except PermissionError as error:
+        raise Error(
+            errno.EACCES, f"you may not open {os.fspath(path)}; only a pool's owner and root may control it"
+        ) from error
     except OSError as error:
         advice = "; make one with 'lsfs init'" if error.errno == errno.ENOENT else ""
         raise Error(

@@ -23,6 +23,11 @@ class _Formatter(logging.Formatter):
 class _PoolLog(logging.handlers.RotatingFileHandler):
     def _open(self) -> TextIOWrapper:
         descriptor = os.open(self.baseFilename, os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_NOFOLLOW, 0o600)
+        with contextlib.suppress(OSError):
+            # A log that root began would otherwise be closed to the pool's owner.
+            directory, status = os.stat(os.path.dirname(self.baseFilename)), os.fstat(descriptor)
+            if status.st_size == 0 and status.st_nlink == 1:
+                os.fchown(descriptor, directory.st_uid, directory.st_gid)
         # Allocated ahead, so that the log can still say that the host is full.
         ctypes.CDLL(None).fallocate64(descriptor, _KEEP_SIZE, ctypes.c_int64(0), ctypes.c_int64(_LOG_BYTES))
         return open(descriptor, "a", encoding="utf-8", errors="backslashreplace")

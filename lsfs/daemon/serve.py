@@ -74,7 +74,7 @@ def _widen_read_ahead(pool: Path) -> None:
             setting.write_text(str(_READ_AHEAD_KIB))
 
 
-def serve(directory: Path, point: Path, options: MountOptions, ready: Callable[[], None]) -> None:
+def serve(directory: Path, point: Path, options: MountOptions, ready: Callable[[list[str]], None]) -> None:
     _tune_process()
     with owning(directory):
         try:
@@ -86,7 +86,9 @@ def serve(directory: Path, point: Path, options: MountOptions, ready: Callable[[
             raise Error(errno.EIO, f"stopped by a bug; the traceback is in {directory / LOG_NAME}") from bug
 
 
-async def _serve(directory: Path, point: Path, options: MountOptions, ready: Callable[[], None]) -> None:
+async def _serve(
+    directory: Path, point: Path, options: MountOptions, ready: Callable[[list[str]], None]
+) -> None:
     server, failure = Server(directory, point), None
     # A hang-up stops it only in the foreground: in the background it has no terminal.
     stops = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
@@ -117,7 +119,7 @@ async def _serve_mount(
     options: MountOptions,
     server: Server,
     signals: AsyncIterator[int],
-    ready: Callable[[], None],
+    ready: Callable[[list[str]], None],
 ) -> None:
     for member in pool.members.present():
         if mounts.real_path(member.record.path).is_relative_to(point):
@@ -136,8 +138,7 @@ async def _serve_mount(
     async def stop_on_signal() -> None:
         await channel.initialised.wait()
         _widen_read_ahead(directory)
-        _announce(pool, point)
-        ready()
+        ready(_announce(pool, point))
         log.info("stopping on %s", signal.Signals(await anext(signals)).name)
         await file_system.fetch_dirty_pages()
         with contextlib.suppress(Error):
@@ -156,12 +157,16 @@ async def _serve_mount(
         await writeback.close()
 
 
-def _announce(pool: Pool, point: Path) -> None:
+def _announce(pool: Pool, point: Path) -> list[str]:
+    """Returns the warnings among what it logs."""
     replayed = pool.context.counters.operations_replayed
     log.info(
         "lsfs %s serving %s%s", VERSION, point, f", after replaying {replayed} operations" * bool(replayed)
     )
-    for member in pool.members.absent():
-        log.warning("degraded: %s is %s; see 'lsfs device replace'", member.record.path, member.absence)
-    for damage in pool.damage:
-        log.error("%s", damage)
+    warnings = [
+        f"the pool is degraded: {member.record.path} is {member.absence}; see 'lsfs device replace'"
+        for member in pool.members.absent()
+    ] + pool.damage
+    for warning in warnings:
+        log.warning("%s", warning)
+    return warnings

@@ -4,7 +4,6 @@ import contextlib
 import errno
 import os
 import socket
-import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -14,12 +13,12 @@ from lsfs.daemon.log import LOG_NAME, log_to_stderr
 from lsfs.daemon.options import MountOptions
 from lsfs.errors import Error
 
+# Begins the report of a daemon that serves, and parts its warnings. No path or message can hold it.
 _READY = b"\0"
 
 
-def _prepare(pool: Path, point: Path, create: bool) -> None:
+def _prepare(pool: Path, point: Path, create: bool, read_only: bool) -> None:
     """Refuses before anything is touched. Then clears a dead mount, and makes what `create` asks for."""
-    mounts.require_fuse()
     if pool.is_relative_to(point):
         raise Error(
             errno.EINVAL, f"the mount on {point} would hide the pool itself; choose another mount point"
@@ -27,6 +26,8 @@ def _prepare(pool: Path, point: Path, create: bool) -> None:
     missing = not pool.exists() or (pool.is_dir() and not set(os.listdir(pool)) - {"lost+found"})
     if not (create and missing):
         pool_directory(pool)
+    elif read_only:
+        raise Error(errno.ENOENT, f"there is no pool at {pool}, and --read-only does not let one be made")
     while (mount := mounts.mount_holding(point)) and mount.point == point and mounts.is_dead(point):
         mounts.detach(point, lazily=True)
     if mount and mount.point == point and mount.source != pool:
@@ -44,16 +45,18 @@ def _prepare(pool: Path, point: Path, create: bool) -> None:
         trio.run(initialise, pool, None, [], 0, "zstd", False)
 
 
-def _notify_systemd() -> None:
+def _notify_systemd(warnings: list[str]) -> None:
     if address := os.environ.pop("NOTIFY_SOCKET", None):
         with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notifier:
             notifier.sendto(b"READY=1", "\0" + address[1:] if address.startswith("@") else address)
 
 
-def _run(pool: Path, point: Path, options: MountOptions, create: bool, ready: Callable[[], None]) -> None:
+def _run(
+    pool: Path, point: Path, options: MountOptions, create: bool, ready: Callable[[list[str]], None]
+) -> None:
     # numpy would start a thread for each core, for linear algebra that is never used.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    _prepare(pool, point, create)
+    _prepare(pool, point, create, options.read_only)
     from lsfs.daemon.serve import serve
 
     os.chdir("/")
@@ -61,24 +64,25 @@ def _run(pool: Path, point: Path, options: MountOptions, create: bool, ready: Ca
 
 
 def run_in_foreground(pool: Path, point: Path, options: MountOptions, create: bool) -> None:
+    mounts.require_fuse()
     log_to_stderr()
     _run(pool, point, options, create, _notify_systemd)
 
 
-def run_in_background(pool: Path, point: Path, options: MountOptions, create: bool) -> None:
-    """Returns once the mount serves. Raises the daemon's error if it never does."""
+def run_in_background(pool: Path, point: Path, options: MountOptions, create: bool) -> list[str]:
+    """Returns the daemon's warnings once the mount serves. Raises its error if it never does."""
+    mounts.require_fuse()
     reader, writer = os.pipe()
-    sys.stdout.flush()
     if child := os.fork():
         os.close(writer)
         with open(reader, "rb") as pipe:
             report = pipe.read()
-        if report != _READY:
+        if not report.startswith(_READY):
             os.waitpid(child, 0)
             raise Error(
                 errno.EIO, os.fsdecode(report) or f"the daemon died while starting; see {pool / LOG_NAME}"
             )
-        return
+        return [os.fsdecode(warning) for warning in report.split(_READY) if warning]
     os.setsid()
     # Whoever waits for the end of our output, or of any other pipe of theirs, must not wait for the daemon.
     pipes = [os.dup2(writer, max(3, writer + 1), inheritable=False)]
@@ -88,13 +92,16 @@ def run_in_background(pool: Path, point: Path, options: MountOptions, create: bo
     os.closerange(3, pipes[0])
     os.closerange(pipes[0] + 1, os.sysconf("SC_OPEN_MAX"))
 
-    def report_once(report: bytes = _READY) -> None:
+    def report_once(report: bytes) -> None:
         while pipes:
             with contextlib.suppress(OSError), open(pipes.pop(), "wb") as pipe:
                 pipe.write(report)
 
+    def report_ready(warnings: list[str]) -> None:
+        report_once(_READY + _READY.join(map(os.fsencode, warnings)))
+
     try:
-        _run(pool, point, options, create, report_once)
+        _run(pool, point, options, create, report_ready)
     except BaseException as error:
         report_once(os.fsencode(str(error) or repr(error)))
         os._exit(1)

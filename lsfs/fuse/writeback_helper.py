@@ -13,6 +13,14 @@ import sys
 _WAIT_WRITE_WAIT = 7
 
 
+def _open(path: bytes) -> int:
+    flags = os.O_NOFOLLOW | os.O_NONBLOCK
+    try:
+        return os.open(path, os.O_RDONLY | flags)
+    except PermissionError:
+        return os.open(path, os.O_WRONLY | flags)
+
+
 def main() -> None:
     for stop in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(stop, signal.SIG_IGN)
@@ -22,7 +30,7 @@ def main() -> None:
         how, path = line.split()
         descriptor, answer = None, (0, 0)
         try:
-            descriptor = os.open(bytes.fromhex(path), os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+            descriptor = _open(bytes.fromhex(path))
             if how == "sync":
                 os.fsync(descriptor)
             if how == "sync" or libc.sync_file_range(descriptor, 0, 0, _WAIT_WRITE_WAIT) == 0:
