@@ -223,7 +223,9 @@ class Reshaper:
 
     async def _copy_mirrored(self) -> None:
         """Brings the table, the boot area and the logs to every member that should now hold them."""
-        regions = self._metadata.store.table.regions
+        regions, geometry = self._metadata.store.table.regions, self._members.geometry
+        for segment in self._descriptors.of_kind(Kind.TABLE).tolist():
+            self._members.allocate(geometry.slot_offset(segment), geometry.slot_bytes)
         await self._log.checkpoint()
         await self._metadata.destager.destage()
         for region in list(regions.directory):

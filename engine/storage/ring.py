@@ -85,7 +85,7 @@ class Ring:
             yield record.end, record.payload
 
     def is_cut_short(self) -> bool:
-        """After `replay`: whether it stopped at an unreadable record, or one that a later record shows was flushed."""
+        """After `replay`: whether it stopped at an unreadable record, or one that a later one shows was flushed."""
         start, copies = self.head.position, 0
         for image in self._mirror.copies(self._area, likely_only=True):
             copies += 1

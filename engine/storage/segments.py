@@ -91,6 +91,8 @@ class Segments:
             self._context.health.stop("its reserve of free segments ran out")
             raise NoSpace("the pool has no free segment")
         cautious = members.host_free_slots() * geometry.slot_bytes < _HOST_CAUTION_BYTES
+        # The table fills its slot bit by bit, and destage must be able to write there when the host is full.
+        cautious |= kind == Kind.TABLE
         cautious &= self._context.health.reason is None
         if cautious and not members.allocate(geometry.slot_offset(segment), geometry.slot_bytes):
             spare = self.descriptors.next_free(spare=True)

@@ -199,9 +199,6 @@ class Disk:
     def uncache(self, offset, length):
         pass
 
-    def uncache(self, offset, length):
-        pass
-
     def host_space(self):
         if self.host_limit_bytes is None:
             return id(self), UNLIMITED_BYTES

@@ -9,6 +9,7 @@ import trio
 
 from engine.errors import Corruption, EngineError, NoSpace, Refused, Stopped
 from engine.pool.lifecycle import Mode
+from engine.storage.descriptors import Kind
 from engine.storage.members import HOST_FULL
 from tests.simulation.client import content_of, fill, make_lun, problems_of, root
 from tests.simulation.disk import Faults
@@ -216,10 +217,22 @@ async def mount_on_a_full_host(random, killed):
         await make_lun(pool, b"d", random.randbytes(50 * BLOCK))
         disk.host_limit_bytes = None
         await pool.upkeep.settle()
-        spares = pool.metadata.segments.descriptors.shape[: pool.members.geometry.spare_slots]
-        assert not spares.any(), "the slots kept for a full host must be vacated for the next time"
+        striped = pool.metadata.segments.descriptors.of_kind(Kind.DATA, Kind.TREE_PAGES, Kind.BLOCK_PAGES)
+        assert striped.min() >= pool.members.geometry.spare_slots, "the reserve must be vacated for next time"
 
 
 @pytest.mark.parametrize("killed", [False, True])
 def test_a_pool_on_a_full_host_can_be_mounted_read_and_deleted_from(killed):
     run(1, mount_on_a_full_host, killed)
+
+
+@simulated()
+async def test_the_table_can_be_destaged_on_a_full_host(random):
+    machine = await Machine.formatted(random)
+    async with machine.mount() as pool:
+        await make_lun(pool, b"a", random.randbytes(BLOCK))
+    machine.disks[0].host_limit_bytes = 0
+    async with machine.mount() as pool:
+        await pool.namespace.unlink(root(pool), b"a")
+        await pool.upkeep.settle()
+        assert pool.context.counters.regions_converted
