@@ -16,6 +16,7 @@ from engine.settings import MIB, Settings
 from engine.storage.device import SECTOR_BYTES, Device, FileDevice
 from engine.storage.geometry import MAX_MEMBERS, MIN_MEMBER_BYTES, MIN_POOL_BYTES, Geometry, back_label_offset
 from engine.storage.label import CODECS, MAGIC
+from engine.storage.roll_call import read_claim
 
 MAX_MEMBER_BYTES = 1 << 50
 
@@ -65,10 +66,14 @@ def open_members(directory: Path, read_only: bool) -> list[Device]:
         for device in devices:
             device.close()
         raise _refusal(entry, error) from error
-    if not devices:
+    if not any(map(read_claim, devices)):
+        for device in devices:
+            device.close()
         lost = [str(entry.readlink()) for entry in sorted(directory.iterdir()) if not entry.exists()]
         if lost:
             raise Refused(errno.ENOENT, f"every member of {directory} is missing: {', '.join(lost)}")
+        if (directory / "member0").exists():
+            raise Refused(errno.EUCLEAN, f"{directory} looks like a pool, but no member has a readable label")
         raise Refused(errno.ENOENT, f"{directory} holds no lsfs pool; make one with 'lsfs init'")
     return devices
 

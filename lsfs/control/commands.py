@@ -71,9 +71,8 @@ class Commands:
         """Brings into the maps all that has been written, pages still dirty in the kernel too."""
         if self._mounted and (failed := await self._mounted.fetch_dirty_pages(inodes)) and inodes:
             name = os.fsdecode(failed[0].name)
-            raise Refused(
-                errno.EIO, f"{name} is open for writing and cannot be synced; see lsfs.log in the pool"
-            )
+            advice = "close it, or see with 'lsfs status' whether the pool is full"
+            raise Refused(errno.EIO, f"{name} is open for writing and cannot be synced; {advice}")
         if self._pool.context.health.reason is None:
             await self._pool.flusher.drain()
 
@@ -132,6 +131,8 @@ class Commands:
         }
 
     async def snapshot(self, exchange: Exchange | None, paths: list[str], name: str | None) -> list[str]:
+        if not paths:
+            raise Refused(errno.EINVAL, "name at least one LUN to snapshot")
         with self._held(*paths) as luns:
             await self._catch_up(luns)
             made = await self._pool.snapshots.snapshot(luns, None if name is None else os.fsencode(name))

@@ -13,7 +13,8 @@ from pathlib import Path
 
 import pytest
 
-from lsfs import mounts
+from lsfs import create_pool, mounts
+from lsfs.control.client import connect
 
 REPOSITORY = Path(__file__).parents[2]
 LSFS = [sys.executable, "-m", "lsfs"]
@@ -101,8 +102,23 @@ class Site:
         assert result.stderr.startswith("lsfs: ") and result.stderr.count("\n") <= 2, result.stderr
         return result.stderr
 
+    def on_terminal(self, *arguments, env=None, **options):
+        """All that lsfs sends to a terminal of 80 columns."""
+        ours, theirs = os.openpty()
+        env = {"TERM": "xterm", "COLUMNS": "80", **(env or {})}
+        child, shown = self.start(*LSFS, *arguments, env=env, stdout=theirs, stderr=theirs, **options), b""
+        os.close(theirs)
+        with open(ours, "rb", buffering=0) as terminal, contextlib.suppress(OSError):
+            while select.select([terminal], [], [], PATIENCE_SECONDS)[0] and (data := terminal.read(4096)):
+                shown += data
+        assert child.wait(PATIENCE_SECONDS) == 0, shown
+        return shown.decode()
+
     def new_mount(self, *init_options, pool="pool", point="mnt", size="1G", options=()):
-        self.lsfs("init", pool, *(["--size", size] if size else []), *init_options)
+        if init_options:
+            self.lsfs("init", pool, *(["--size", size] if size else []), *init_options)
+        else:
+            create_pool(self / pool, size, memory="64M").close()
         (self / point).mkdir(exist_ok=True)
         return Mount(self, self / pool, self / point).mount(*options)
 
@@ -201,12 +217,16 @@ class Mount:
     def is_mounted(self):
         return self.point in self.site.mount_points()
 
+    def _ask(self, command):
+        """Straight from the daemon, which saves starting an interpreter."""
+        with contextlib.closing(connect(self.pool, PATIENCE_SECONDS)) as client:
+            return client.call(command)
+
     def status(self):
-        return self.site.json("status", self.pool)
+        return self._ask("status")
 
     def settled_status(self):
-        self.site.lsfs("gc", self.pool)
-        return self.status()
+        return self._ask("gc")
 
     def kill(self, pid=None):
         pid = pid or self.status()["pid"]

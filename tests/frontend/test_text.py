@@ -1,0 +1,61 @@
+"""Sizes, names and mount options as people type them."""
+
+import pytest
+
+from lsfs import Error
+from lsfs.daemon.options import MountOptions
+from lsfs.text import format_size, parse_memory, parse_size, printable
+
+
+@pytest.mark.parametrize(
+    ("size", "spellings"),
+    [
+        (10 << 30, ["10G", "10g", "10GiB", "10 GiB", "10gib", "10Gi", " 10G\n", "10\u00a0GiB", "10240M"]),
+        (10**10, ["10GB", "10 gb", "10000000000", "10000000000B"]),
+        (3 << 39, ["1.5T", "1.50 TiB"]),
+        (1 << 29, [".5G", "0.5G"]),
+        (4096, [4096, "4k"]),
+    ],
+)
+def test_sizes_are_read_as_in_coreutils(size, spellings):
+    assert {parse_size(text) for text in spellings} == {size}
+
+
+@pytest.mark.parametrize(
+    "text", ["", "G", "-1G", "1,5G", "1,024M", "1e9", "10GG", "0x10", "1 0G", "nan", "1.5"]
+)
+def test_a_doubtful_size_is_refused_and_quoted(text):
+    with pytest.raises(Error, match=f"'{text}' is not a size"):
+        parse_size(text)
+
+
+def test_memory_is_at_least_64_mib():
+    assert parse_memory("64M") == 64 << 20
+    with pytest.raises(Error, match="at least 64M"):
+        parse_memory("64MB")
+
+
+def test_sizes_are_shown_in_the_largest_unit_that_fits():
+    shown = [format_size(count) for count in (0, 1023, 1024, (1 << 20) - 1, 1 << 50)]
+    assert shown == ["0 B", "1023 B", "1.0 KiB", "1.0 MiB", "1.0 PiB"]
+
+
+def test_only_what_a_terminal_would_act_on_is_escaped():
+    assert printable("été 日本\u00a0[b]") == "été 日本\u00a0[b]"
+    assert printable("\x1b[2J\n\x9b\u202e\udcff") == "\\x1b[2J\\x0a\\u009b\\u202e\\xff"
+
+
+def test_an_invisible_character_is_shown_since_it_may_be_the_cause_of_an_error():
+    assert printable("\ufeff10\u200bG") == "\\ufeff10\\u200bG"
+
+
+def test_a_later_mount_option_overrides_an_earlier_one():
+    options = MountOptions(0, False)
+    options.add("defaults, ro,noexec,memory=1G,,exec,rw,allow_other,x-systemd.automount,memory=64M")
+    assert options == MountOptions(64 << 20, False, {"allow_other"})
+
+
+@pytest.mark.parametrize("word", ["turbo", "RO", "ro=1", "allow_other=0", "uid=1000"])
+def test_an_unknown_mount_option_is_refused_by_name(word):
+    with pytest.raises(Error, match=f"'{word}'"):
+        MountOptions(0, False).add(f"rw,{word}")

@@ -1,0 +1,113 @@
+"""Users other than root."""
+
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from tests.mount.site import REPOSITORY, Site, require_mounting
+
+ALICE, BOB = 1, 2
+
+
+def _reveal(needed):
+    """Commands that let anyone reach the paths, where they lie in a private home directory."""
+    closed = {path: parent for path in needed for parent in path.parents if not parent.stat().st_mode & 0o001}
+    for index, path in enumerate(closed):
+        yield f"mkdir private/{index} && mount --bind {shlex.quote(str(path))} private/{index}"
+    for parent in sorted(set(closed.values())):
+        yield f"mkdir -p {shlex.quote(str(parent))} && mount -t tmpfs -o mode=755 tmpfs {shlex.quote(str(parent))}"
+    for index, path in enumerate(closed):
+        yield f"mkdir -p {shlex.quote(str(path))} && mount --bind private/{index} {shlex.quote(str(path))}"
+
+
+@pytest.fixture
+def run_as():
+    """Runs scripts as a user, in a mount namespace of the test's own where /dev/fuse has its usual mode."""
+    require_mounting()
+    # Not under pytest's directory, which only its owner may enter.
+    with Site(Path(tempfile.mkdtemp(prefix="lsfs-users-", dir="/tmp"))) as site:
+        site.path.chmod(0o1777)
+        steps = [
+            "mkdir private && mount -t tmpfs tmpfs private",
+            "mknod -m 666 private/fuse c 10 229 && mount --bind private/fuse /dev/fuse",
+            *_reveal(sorted({REPOSITORY, Path(sys.prefix), Path(sys.base_prefix).resolve()})),
+            "echo ready && exec cat",
+        ]
+        keeper = site.start("unshare", "--mount", "sh", "-ec", "\n".join(steps), stdin=subprocess.PIPE)
+        assert keeper.stdout.readline() == b"ready\n", keeper.stderr.read()
+
+        def run(user, script, code=0):
+            enter = ("nsenter", "--mount", f"--target={keeper.pid}", "env", f"--chdir={site.path}")
+            become = (shutil.which("setpriv"), f"--reuid={user}", f"--regid={user}", "--clear-groups")
+            return site.run(*enter, *become, "bash", "-euo", "pipefail", "-c", script, code=code)
+
+        yield run
+
+
+def test_an_unprivileged_user_makes_mounts_and_manages_a_pool(run_as):
+    result = run_as(
+        ALICE,
+        """
+        lsfs init pool --size 256M && lsfs mount --create pool mnt
+        exec 5> mnt/lun && printf old >&5 && lsfs snapshot mnt/lun --name one && exec 5>&-
+        printf new > mnt/lun && lsfs rollback mnt/lun one && lsfs clone mnt/lun@one mnt/clone
+        mkdir mnt/in && lsfs send mnt/lun@one | lsfs receive mnt/in
+        lsfs gc mnt && lsfs scrub mnt && lsfs device grow mnt --size 512M
+        lsfs umount mnt && lsfs check pool && lsfs mount pool mnt
+        cat mnt/lun mnt/clone mnt/in/lun@one && stat -c ' %u' mnt/in/lun@one && lsfs umount mnt
+        """,
+    )
+    assert result.stdout.endswith(f"oldoldold {ALICE}\n")
+
+
+def test_a_file_that_its_owner_may_not_read_is_snapshotted_with_its_dirty_pages(run_as):
+    script = """
+        lsfs init pool --size 256M && lsfs mount --create pool mnt
+        exec 5> mnt/lun && chmod 200 mnt/lun && printf dirty >&5 && lsfs snapshot mnt/lun --name one
+        chmod 400 mnt/lun@one && cat mnt/lun@one"""
+    assert run_as(ALICE, script).stdout.endswith("dirty")
+
+
+def test_another_user_can_neither_see_into_a_mount_nor_control_its_pool(run_as):
+    run_as(ALICE, "lsfs init pool --size 256M && lsfs mount --create pool mnt && touch mnt/lun")
+    assert "Permission denied" in run_as(BOB, "ls mnt", code=2).stderr
+    for mode in (700, 755):
+        run_as(ALICE, f"chmod {mode} pool")
+        for command in ("status pool", "gc mnt", "snapshot mnt/lun", "umount mnt", "init pool --force"):
+            message = run_as(BOB, f"lsfs {command}", code=1).stderr
+            assert "owner" in message and message.count("\n") == 1, command
+    assert "lun@root" in run_as(0, "lsfs snapshot mnt/lun --name root").stdout
+    assert run_as(ALICE, "ls mnt").stdout == "lun\nlun@root\n"
+    run_as(0, "lsfs umount mnt")
+
+
+def test_with_allow_other_the_kernel_checks_modes(run_as):
+    run_as(0, "lsfs init pool --size 256M && lsfs mount --create pool mnt -o allow_other")
+    run_as(
+        0, "echo public > mnt/public && (umask 77 && echo secret > mnt/secret) && mkdir -m 1777 mnt/shared"
+    )
+    assert run_as(BOB, "cat mnt/public").stdout == "public\n"
+    for script in ("cat mnt/secret", "echo x >> mnt/public", "touch mnt/new", "rm -f mnt/public"):
+        assert "Permission denied" in run_as(BOB, script, code=1).stderr
+    assert run_as(BOB, "touch mnt/shared/own && stat -c %u mnt/shared/own").stdout == f"{BOB}\n"
+    assert "owner" in run_as(BOB, "lsfs clone mnt/secret mnt/shared/stolen", code=1).stderr
+
+
+def test_a_pool_stays_usable_by_its_owner_after_root_has_served_it(run_as):
+    run_as(ALICE, "lsfs init pool --size 256M && mkdir mnt")
+    run_as(0, "lsfs mount pool mnt && lsfs device add mnt pool/second && lsfs umount mnt")
+    run_as(ALICE, "lsfs mount pool mnt && lsfs umount mnt")
+    assert run_as(ALICE, "grep -c serving pool/lsfs.log").stdout == "2\n"
+
+
+def test_an_owner_cannot_have_roots_daemon_overwrite_a_file_of_roots(run_as):
+    run_as(ALICE, "lsfs init pool --size 256M && mkdir mnt")
+    run_as(0, "lsfs mount pool mnt && echo precious > roots && truncate -s 256M roots")
+    for command in ("add pool roots", "replace pool pool/member0 roots"):
+        assert "only root" in run_as(ALICE, f"lsfs device {command} --force", code=1).stderr
+    assert run_as(0, "head -1 roots").stdout == "precious\n"
