@@ -111,6 +111,11 @@ class Space:
         spare = self._descriptors.free_count - self.reserve_segments
         return (spare - headroom) * self.segment_bytes < self._set_aside_bytes()
 
+    @property
+    def is_reserve_low(self) -> bool:
+        """Whether background work that takes segments should wait for collection."""
+        return self._descriptors.free_count < self.reserve_segments * 3 // 4
+
     def _set_aside_bytes(self) -> int:
         return self._deltas.page_count * BLOCK_BYTES
 

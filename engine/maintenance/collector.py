@@ -82,6 +82,7 @@ class Collector:
             self._context.pace.hurried = starved or self._space.is_short
             try:
                 gained = await self._round(effort, starved) and not self._is_circling()
+                gained |= self._releaser.paused
             except NoSpace:
                 self._space.end_round(futile=True)
                 raise
@@ -187,9 +188,10 @@ class Collector:
         full = self._space.segment_bytes
         short = (stored < full // 2) & (live > 0)
         if self._space.is_short or self._space.metadata_segments_left < 1024:
-            eligible, gain = live < 0.93 * full, full - live
-            # The round leaves three short segments itself, so only a waiting writer justifies trying for less.
-            least = 2 * full if starved else 7 * full // 2
+            # Up to a sector of any segment is too small for one more raw block.
+            eligible, gain = live < 0.93 * (full - SECTOR_BYTES), full - live
+            # The round leaves three short segments itself, so only dire need justifies trying for less.
+            least = 2 * full if starved or self._space.is_reserve_low else 7 * full // 2
         elif (borrowed := self._space.borrowed(segments) & (live > 0)).any():
             eligible, gain, least = borrowed, full - live, 0
         elif short.sum() > (8 if effort == Effort.THOROUGH else _SHORT_SEGMENTS_TOLERATED):

@@ -57,7 +57,7 @@ class Pool:
         self.sender = Sender(context, self.inspector, reader)
         self.receiver = Receiver(namespace, self.snapshots, self.ranges, writer, reader)
 
-        self.releaser = releaser = Releaser(context, metadata, trees, blocks, index)
+        self.releaser = releaser = Releaser(context, metadata, trees, blocks, index, space)
         evacuator = Evacuator(context, metadata, blocks, codec)
         self.collector = collector = Collector(
             context, metadata, space, flusher, namespace, releaser, evacuator

@@ -145,3 +145,44 @@ async def test_nothing_is_written_after_a_bug_escapes(random):
     assert machine.disks[0].changes == changes
     async with machine.mount() as pool:
         assert await content_of(pool, b"a") == data
+
+
+async def _full_pool_with_interleaved_twins(random, leaves):
+    """Deleting or trimming either twin rewrites much metadata, and empties no segment."""
+    machine = await Machine.formatted(random, slots=120, delta_bytes=32 * KIB, **ROOMY)
+    async with machine.mount(delays=False) as pool:
+        twins = [await make_lun(pool, name) for name in (b"a", b"b")]
+        blocks = [random.randbytes(BLOCK) for _ in range(100)]
+        for leaf in range(leaves):
+            block = random.choice(blocks)
+            for lun in twins:
+                await pool.writer.write(lun, leaf << 21, block)
+        await fill(pool, await make_lun(pool, b"filler"), random)
+    return machine
+
+
+@simulated()
+async def test_a_long_release_in_a_full_pool_does_not_use_up_the_reserve(random):
+    machine = await _full_pool_with_interleaved_twins(random, 4000)
+    async with machine.mount(delays=False) as pool:
+        await pool.namespace.unlink(root(pool), b"a")
+        await trio.sleep(30)
+        assert pool.context.health.reason is None
+        assert status(pool)["release_pending"] == 0
+    assert not await problems_of(machine)
+
+
+@simulated()
+async def test_a_full_pool_takes_any_number_of_trims_renames_and_syncs(random):
+    machine, leaves = await _full_pool_with_interleaved_twins(random, 300), list(range(300))
+    random.shuffle(leaves)
+    async with machine.mount(delays=False) as pool:
+        lun = pool.namespace.resolve(b"a")
+        for leaf in leaves:
+            await pool.ranges.discard(lun, leaf << 21, BLOCK)
+            await pool.log.commit()
+        for number in range(600):
+            await pool.namespace.rename(root(pool), lun.name, root(pool), b"%d" % number)
+            await pool.log.checkpoint()
+        assert lun.map.mapped_blocks == 0
+    assert not await problems_of(machine)
