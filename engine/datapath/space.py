@@ -6,6 +6,8 @@ full pool. They also stop at 95% of the rest, since collecting any fuller would 
 
 from collections.abc import Callable
 
+import trio
+
 from engine.arrays import BLOCK_BYTES, Mask, Words
 from engine.context import Context
 from engine.datapath.write_cache import WriteCache
@@ -19,6 +21,8 @@ FULLEST = 0.95
 _BLOCK_COST_BYTES = BLOCK_BYTES + 256
 # A metadata segment's descriptor in the boot area, with room left for the table's directory.
 _BOOT_BYTES_PER_SEGMENT = 48
+# The delay for each block once the headroom is five eighths of what it should be.
+_PACE_SECONDS = 60e-6
 POOL_FULL = "the pool is full; delete LUNs or snapshots, discard unused blocks, or grow it"
 
 
@@ -30,6 +34,9 @@ class Space:
         self._deltas = metadata.store.deltas
         self._cache = cache
         self._credit_blocks = 0
+        self._paced_until = 0.0
+        # Set by the collector while its rounds are freeing segments.
+        self.collecting = False
         self.starved = False
         self.on_short: Callable[[], None] = lambda: None
         self._rounds = self._last_futile_round = 0
@@ -105,11 +112,14 @@ class Space:
     @property
     def is_short(self) -> bool:
         """Whether free segments are few enough that collection should run ahead of the writers."""
+        return self._headroom_left() < 1
+
+    def _headroom_left(self) -> float:
         slack = len(self._descriptors) - (self.data_bytes + self.metadata_bytes) // self.segment_bytes
-        batches = 6 * self._cache.batch_blocks * _BLOCK_COST_BYTES // self.segment_bytes
-        headroom = max(4, min(batches, (slack - self.reserve_segments) // 3))
+        batches = 10 * self._cache.batch_blocks * _BLOCK_COST_BYTES // self.segment_bytes
+        headroom = max(4, min(batches, (slack - self.reserve_segments) * 2 // 5))
         spare = self._descriptors.free_count - self.reserve_segments
-        return (spare - headroom) * self.segment_bytes < self._set_aside_bytes()
+        return (spare - self._set_aside_bytes() / self.segment_bytes) / headroom
 
     @property
     def is_reserve_low(self) -> bool:
@@ -122,18 +132,28 @@ class Space:
     def admit(self, block_count: int) -> bool:
         """Reserves space for blocks that are about to be cached."""
         if self._credit_blocks < block_count:
+            if self._paced_until and trio.current_time() < self._paced_until:
+                return False
             room = min(self.spare_bytes(), self.capacity_bytes - self.data_bytes - self.metadata_bytes)
             if self._segments.host_full or self.metadata_segments_left < 64:
                 room = 0
-            if self.is_short:
+            if (headroom := self._headroom_left()) < 1:
                 self.on_short()
             # Small, so that what background work takes meanwhile is soon noticed.
-            most = max(block_count, self._cache.batch_blocks // 4)
+            most = max(block_count, self._cache.batch_blocks // (16 if headroom < 1 else 4))
             self._credit_blocks = min(most, room // _BLOCK_COST_BYTES - self._cache.block_count)
             if self._credit_blocks < block_count:
                 return False
+            self._pace(headroom)
         self._credit_blocks -= block_count
         return True
+
+    def _pace(self, headroom: float) -> None:
+        """Slows writers as the headroom shrinks, so that they settle at the collector's rate and never stop dead."""
+        self._paced_until = 0.0
+        if headroom < 1 and self.collecting:
+            seconds_per_block = _PACE_SECONDS * (1 - headroom) / max(0.05, headroom - 0.25)
+            self._paced_until = trio.current_time() + self._credit_blocks * seconds_per_block
 
     async def wait(self, block_count: int) -> None:
         """Returns when `admit` will succeed. Raises NoSpace if release and collection cannot make room."""
@@ -147,6 +167,12 @@ class Space:
     async def _until(self, satisfied: Callable[[], bool]) -> None:
         asked = self._rounds
         while not satisfied():
+            if self._paced_until:
+                deadline = self._paced_until
+                await trio.sleep_until(deadline)
+                if self._paced_until == deadline:
+                    self._paced_until = 0.0
+                continue
             if self._last_futile_round > asked:
                 roomy = self.capacity_bytes - self.data_bytes - self.metadata_bytes > 2 * self.segment_bytes
                 on_host = self._segments.host_full or (self.is_host_bound and roomy)

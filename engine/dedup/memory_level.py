@@ -34,10 +34,13 @@ class MemoryLevel:
 
     def lookup(self, keys: Words) -> Words:
         found = np.full(len(keys), -1)
+        # Keys in order search several times faster, as each starts where the last ended.
+        order = keys.argsort()
+        keys = keys[order]
         for run_keys, addresses in reversed(self._runs):
             at = np.minimum(run_keys.searchsorted(keys), len(run_keys) - 1)
             match = run_keys[at] == keys
-            found[match] = addresses[at[match]]
+            found[order[match]] = addresses[at[match]]
         return found
 
     def rows(self) -> Words:

@@ -72,12 +72,13 @@ def classify(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, int64_t[::1
 
 cdef int equal_pairs(const uint8_t *block) noexcept nogil:
     """Among 256 bytes from all over a block. Random bytes make 128, give or take 11."""
+    # The stride is odd, so that the sample does not keep meeting one field of an array of records.
     cdef uint16_t seen[256]
     cdef int at, pairs = 0
     memset(seen, 0, sizeof(seen))
     for at in range(256):
-        pairs += seen[block[at // 8 * 128 + at % 8]]
-        seen[block[at // 8 * 128 + at % 8]] += 1
+        pairs += seen[block[at // 8 * 131 + at % 8]]
+        seen[block[at // 8 * 131 + at % 8]] += 1
     return pairs
 
 

@@ -45,7 +45,7 @@ class Evacuator:
         if not self._segments.is_stored(segment):
             return
         with descriptors.holding(segment):
-            payload = (await self._segments.examine(segment)).payload
+            payload = await self._segments.read_whole(segment)
             if descriptors.kind(segment) == Kind.DATA:
                 for candidates in contents.candidate_addresses(self._blocks, payload):
                     for addresses in slices(candidates, self._slice_blocks):

@@ -53,6 +53,7 @@ class Segments:
         self._sealed: deque[Draft] = deque()
         self._buffers: list[Octets] = []
         self._scratch = aligned_buffer(4 * members.geometry.slot_bytes)
+        self._whole: Octets = self._scratch[:0]
         self._stripes: dict[int, Stripe] = {}
         self._writing = trio.Lock()
         self._last_mended: tuple[int, int, Octets] | None = None
@@ -202,6 +203,16 @@ class Segments:
         examination = await self._context.runtime.offload(work)
         self._io.heal(examination)
         return examination
+
+    async def read_whole(self, segment: int) -> Octets:
+        """A stored segment's payload, mended if need be, and valid until the next call. The caller holds it."""
+        stripe, stamp = self.stripe(segment), self.descriptors.shape.item(segment) & 0xFFFFFFFF
+        if len(self._whole) < (length := stripe.data_count * self._members.geometry.slot_bytes):
+            self._whole = aligned_buffer(length)
+        payload = await self._context.runtime.offload(
+            partial(self._io.read_intact, segment, stripe, stamp, self._whole)
+        )
+        return (await self.examine(segment)).payload if payload is None else payload
 
     async def copy_shard(self, segment: int, successor: Member) -> None:
         """Gives a successor its predecessor's shard, restored from the others if need be."""

@@ -89,11 +89,9 @@ class Stripe:
         bodies = shards[:, : self.body_bytes].copy().reshape(count, -1, SECTOR_BYTES)
         tables_at = self.body_bytes + self._xor_sectors * SECTOR_BYTES
         xors = shards[:, self.body_bytes : tables_at].reshape(count, -1, SECTOR_BYTES)
-        tables = shards[:, tables_at:].reshape(-1, self._table_bytes)
-        table = next((t for t in tables if t[:8].view(np.int64)[0] == checksum(t[8:], stamp)), None)
-        if table is None:
+        expected = self._expected_sums(shards, stamp)
+        if expected is None:
             return bodies, np.ones((count, self.body_sectors), np.bool_)
-        expected = self._sums(table)
         wrong = _mismatches(bodies, expected)
         # What one kind of parity mends may bring a sector within reach of the other.
         while remaining := wrong.sum():
@@ -103,6 +101,22 @@ class Stripe:
             if wrong.sum() >= remaining:
                 break
         return bodies, wrong
+
+    def intact_payload(self, data_shards: Octets, stamp: int) -> Octets | None:
+        """From the data shards alone, as they were read. None if any sector of their bodies is wrong."""
+        expected = self._expected_sums(data_shards, stamp)
+        payload = data_shards[:, : self.body_bytes].ravel()
+        if expected is None or _mismatches(payload, expected[: self.data_count]).any():
+            return None
+        return payload
+
+    def _expected_sums(self, shards: Octets, stamp: int) -> NDArray[np.uint32] | None:
+        tables = shards[:, self.body_bytes + self._xor_sectors * SECTOR_BYTES :].reshape(
+            -1, self._table_bytes
+        )
+        return next(
+            (self._sums(t) for t in tables if t[:8].view(np.int64)[0] == checksum(t[8:], stamp)), None
+        )
 
     def _sums(self, table: Octets) -> NDArray[np.uint32]:
         count = len(self.positions)

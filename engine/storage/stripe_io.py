@@ -81,6 +81,17 @@ class StripeIO:
         recovered = erasure.recover(shards, stripe.data_count)
         return recovered[lost].tobytes() if recovered else bytes(count)
 
+    def read_intact(self, segment: int, stripe: Stripe, stamp: int, buffer: Octets) -> Octets | None:
+        """The payload, perhaps within the aligned `buffer`, if it needs no repair. Parity is not read."""
+        shards = buffer[: stripe.data_count * stripe.shard_bytes].reshape(stripe.data_count, -1)
+        for shard, out in enumerate(shards):
+            member = self._member(segment, stripe, shard)
+            if not (
+                member and self._members.read_direct(member, self._members.geometry.slot_offset(segment), out)
+            ):
+                return None
+        return stripe.intact_payload(shards, stamp)
+
     def examine(self, segment: int, stripe: Stripe, stamp: int) -> Examination:
         """Reads every shard from the medium, and checks all of it, parity included."""
         count, offset = len(stripe.positions), self._members.geometry.slot_offset(segment)

@@ -50,6 +50,7 @@ class Server:
         self._commands: Commands | None = None
         self._running: set[trio.CancelScope] = set()
         self._closed = trio.Event()
+        self._awaiting_close: set[Exchange] = set()
         self._failure: Error | None = None
 
     async def accept(self, listener: socket.socket) -> None:
@@ -75,7 +76,9 @@ class Server:
         """Tells those who wait how the close went."""
         self._failure = failure
         self._closed.set()
-        await trio.sleep(0.02)
+        with trio.move_on_after(5):
+            while self._awaiting_close:
+                await trio.sleep(0.005)
 
     async def serve(self, stream: trio.SocketStream) -> None:
         _, uid, gid = _CREDENTIALS.unpack(
@@ -93,11 +96,13 @@ class Server:
                 else:
                     await exchange.send_items()
                     await exchange.send({"result": result})
+        self._awaiting_close.discard(exchange)
 
     async def _answer(self, exchange: Exchange, name: str, arguments: wire.Message) -> Any:
         if name == "hello":
             return {"pid": os.getpid(), "mount_point": str(self._mount_point), "state": self._state}
         if name == "await_close":
+            self._awaiting_close.add(exchange)
             await self._closed.wait()
             if self._failure:
                 raise self._failure

@@ -13,7 +13,7 @@ from collections.abc import Awaitable, Callable
 from time import perf_counter_ns
 
 import trio
-from pyfuse3 import FileHandleT, FUSEError
+from pyfuse3 import EntryAttributes, FileHandleT, FUSEError
 
 from engine.arrays import Bytes
 from engine.errors import EngineError
@@ -126,6 +126,9 @@ class Channel:
                 self._fs.commit_nowait(node, durable=opcode == protocol.FSYNC)
                 self._answer(unique, b"")
                 return self._fsyncs if opcode == protocol.FSYNC else self._others
+            if opcode == protocol.GETATTR:
+                self._answer_attributes(unique, self._fs.getattr_nowait(node))
+                return self._others
             if opcode == protocol.SETATTR and self._set_times(unique, node):
                 return self._others
         except trio.WouldBlock:
@@ -146,14 +149,18 @@ class Channel:
         )
         if valid & ~protocol.SET_HANDLE != _TIMES_ONLY:
             return False
-        now = self._fs.set_times_nowait(node, mtime * 10**9 + mtime_part, ctime * 10**9 + ctime_part)
-        seconds, parts = zip(
-            *(divmod(t, 10**9) for t in (now.st_atime_ns, now.st_mtime_ns, now.st_ctime_ns)), strict=True
-        )
-        owner = (now.st_mode, now.st_nlink, now.st_uid, now.st_gid, 0, now.st_blksize)
-        fields = (ATTRIBUTE_SECONDS, 0, node, now.st_size, now.st_blocks, *seconds, *parts, *owner)
-        self._answer(unique, protocol.ATTR_OUT.pack(*fields))
+        times = (mtime * 10**9 + mtime_part, ctime * 10**9 + ctime_part)
+        self._answer_attributes(unique, self._fs.set_times_nowait(node, *times))
         return True
+
+    def _answer_attributes(self, unique: int, entry: EntryAttributes) -> None:
+        atime, atime_part = divmod(entry.st_atime_ns, 10**9)
+        mtime, mtime_part = divmod(entry.st_mtime_ns, 10**9)
+        ctime, ctime_part = divmod(entry.st_ctime_ns, 10**9)
+        sizes = (ATTRIBUTE_SECONDS, 0, entry.st_ino, entry.st_size, entry.st_blocks)
+        times = (atime, mtime, ctime, atime_part, mtime_part, ctime_part)
+        rest = (entry.st_mode, entry.st_nlink, entry.st_uid, entry.st_gid, 0, entry.st_blksize)
+        self._answer(unique, protocol.ATTR_OUT.pack(*sizes, *times, *rest))
 
     def _defer(self, opcode: int, unique: int, node: int, length: int, start: int) -> None:
         if opcode in (protocol.FORGET, protocol.BATCH_FORGET):

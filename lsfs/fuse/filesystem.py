@@ -14,6 +14,7 @@ from array import array
 from collections.abc import Iterable, Sequence
 
 import pyfuse3
+import trio
 from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, InodeT, RequestContext
 
 from engine.arrays import BLOCK_BYTES, Bytes
@@ -83,6 +84,13 @@ class FileSystem(pyfuse3.Operations):
         for number, count in inode_list:
             with contextlib.suppress(EngineError):
                 self._namespace.release(number, count)
+
+    def getattr_nowait(self, number: int) -> EntryAttributes:
+        """The count of blocks is exact only once a file's writes are flushed, which is awaited if it is closed."""
+        file = self._file(number)
+        if (file.active or file.frozen) and number not in self._writers:
+            raise trio.WouldBlock
+        return self._describe(file)
 
     @answers
     async def getattr(self, inode: InodeT, ctx: RequestContext) -> EntryAttributes:

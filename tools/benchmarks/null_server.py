@@ -32,7 +32,7 @@ class NullFileSystem(pyfuse3.Operations):
         entry.st_mode = stat.S_IFREG | 0o666 if inode == _FILE else stat.S_IFDIR | 0o755
         return entry
 
-    async def getattr(self, inode: InodeT, *_: object) -> EntryAttributes:
+    def getattr_nowait(self, inode: int) -> EntryAttributes:
         return self._describe(inode)
 
     async def setattr(self, inode: InodeT, *_: object) -> EntryAttributes:
