@@ -9,7 +9,7 @@ import pytest
 import typer
 
 import lsfs
-from lsfs.cli import app
+from lsfs.cli.application import app
 from tests.docs.pages import PAGES, ROOT, prose, text_of
 
 
