@@ -65,6 +65,11 @@ def mounts_of(pool: Path) -> list[Mount]:
     return [mount for mount in all_mounts() if mount.kind == FILE_SYSTEM_TYPE and mount.source == pool]
 
 
+def mounts_like(mount: Mount) -> list[Mount]:
+    """Wherever that file system is mounted now. A mount can be moved, and bound elsewhere."""
+    return [other for other in mounts_of(mount.source) if other.device == mount.device]
+
+
 def is_dead(point: Path) -> bool:
     """Whether a FUSE mount has lost its daemon. Unlike stat, statfs is never answered from a cache."""
     try:
@@ -105,8 +110,8 @@ def require_fuse() -> None:
         raise Error(errno.EACCES, "you may not use /dev/fuse; its mode should be 0666")
 
 
-def attach(pool: Path, point: Path, options: list[str]) -> int:
-    """Mounts, and returns the descriptor of the kernel's channel."""
+def attach(pool: Path, point: Path, options: list[str]) -> tuple[Mount, int]:
+    """Mounts, and returns the mount and the descriptor of the kernel's channel."""
     source = str(pool).replace("\\", "\\\\").replace(",", "\\,")
     words = ["nosuid", "nodev", "default_permissions", "subtype=lsfs", f"fsname={source}", *options]
     ours, theirs = socket.socketpair()
@@ -117,7 +122,10 @@ def attach(pool: Path, point: Path, options: list[str]) -> int:
             raise Error(errno.EIO, f"cannot mount on {point}: {complaint}")
         descriptor = socket.recv_fds(ours, 1, 1)[1][0]
     os.set_inheritable(descriptor, False)
-    return descriptor
+    if not (made := [mount for mount in mounts_of(pool) if mount.point == point]):
+        os.close(descriptor)
+        raise Error(errno.EIO, f"the mount on {point} was gone as soon as it was made")
+    return made[-1], descriptor
 
 
 def detach(point: Path, lazily: bool = False) -> None:

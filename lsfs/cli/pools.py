@@ -128,7 +128,7 @@ def umount(mount_point: _MountPoint) -> None:
     with contextlib.closing(client):
         client.send("await_close")
         _detach(mount)
-        if others := [other for other in mounts.mounts_of(mount.source) if other.device == mount.device]:
+        if others := mounts.mounts_like(mount):
             return say(f"The pool is still mounted on {others[0].point}.")
         try:
             client.result()

@@ -140,9 +140,11 @@ class Commands:
 
     async def clone(self, exchange: Exchange | None, source: str, new: str) -> None:
         directory, name = os.path.split(new)
+        if not name:
+            raise Refused(errno.EEXIST, "that directory exists; give the clone a name of its own in it")
         with self._held(source, directory) as (original, parent):
             await self._catch_up([original])
-            await self._pool.snapshots.clone(original, parent, os.fsencode(name or "/"))
+            await self._pool.snapshots.clone(original, parent, os.fsencode(name))
 
     async def rollback(self, exchange: Exchange | None, path: str, snapshot: str) -> None:
         with self._held(path, snapshot) as (lun, source):

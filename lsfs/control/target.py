@@ -38,6 +38,12 @@ def _in_mount(path: Path) -> Target | None:
     mount = mounts.mount_holding(path)
     if mount is None:
         return None
+    with contextlib.suppress(PermissionError):
+        if not mount.source.exists():
+            advice = "move it back, or unmount and mount it again"
+            raise Error(
+                errno.ENOENT, f"the pool {mount.source} has been moved since it was mounted; {advice}"
+            )
     return Target(mount.source, str(mount.root / path.relative_to(mount.point)).lstrip("/"), mount)
 
 

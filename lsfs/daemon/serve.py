@@ -66,12 +66,11 @@ def _tune_process() -> None:
     gc.freeze()
 
 
-def _widen_read_ahead(pool: Path) -> None:
+def _widen_read_ahead(mount: mounts.Mount) -> None:
     """The default of 128 KiB is too little to unpack in parallel. Only root may change it."""
-    for mount in mounts.mounts_of(pool):
-        setting = Path(f"/sys/class/bdi/{os.major(mount.device)}:{os.minor(mount.device)}/read_ahead_kb")
-        with contextlib.suppress(OSError):
-            setting.write_text(str(_READ_AHEAD_KIB))
+    setting = Path(f"/sys/class/bdi/{os.major(mount.device)}:{os.minor(mount.device)}/read_ahead_kb")
+    with contextlib.suppress(OSError):
+        setting.write_text(str(_READ_AHEAD_KIB))
 
 
 def serve(directory: Path, point: Path, options: MountOptions, ready: Callable[[list[str]], None]) -> None:
@@ -128,22 +127,25 @@ async def _serve_mount(
         point.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise Error(error.errno, f"cannot make the mount point {point}: {error.strerror}") from error
-    descriptor = mounts.attach(
+    mount, descriptor = mounts.attach(
         directory, point, [*sorted(options.kernel), "ro" if options.read_only else "rw"]
     )
-    writeback = Writeback(point)
+    writeback = Writeback(mount)
     file_system = FileSystem(pool, writeback)
     channel = Channel(descriptor, file_system)
 
     async def stop_on_signal() -> None:
         await channel.initialised.wait()
-        _widen_read_ahead(directory)
+        _widen_read_ahead(mount)
         ready(_announce(pool, point))
         log.info("stopping on %s", signal.Signals(await anext(signals)).name)
-        await file_system.fetch_dirty_pages()
-        with contextlib.suppress(Error):
-            if any(mount.point == point for mount in mounts.mounts_of(directory)):
-                await trio.to_thread.run_sync(mounts.detach, point, True)
+        for inode in await file_system.fetch_dirty_pages():
+            log.error("%s is open and cannot be synced; its last writes may be lost", os.fsdecode(inode.name))
+        for place in reversed(mounts.mounts_like(mount)):
+            with contextlib.suppress(Error):
+                # Not if something else has been mounted over it.
+                if mounts.mount_holding(place.point) == place:
+                    await trio.to_thread.run_sync(mounts.detach, place.point, True)
         nursery.cancel_scope.cancel()
 
     try:

@@ -1,5 +1,6 @@
 """With the writeback cache, the kernel holds dirty pages that the daemon has not seen. This fetches them."""
 
+import itertools
 import os
 import re
 import subprocess
@@ -8,69 +9,119 @@ from pathlib import Path
 
 import trio
 
+from lsfs import mounts
+
 _HELPER = Path(__file__).with_name("writeback_helper.py")
 # Older kernels count a page as written back once it is copied, before the daemon has it.
 _RANGE_SYNC_WAITS = tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= (6, 17)
 _RANGE_SYNC_SECONDS = 2.0
+_FAILED = -1
+
+
+class _Helper:
+    """Requests overlap, since an fsync may be waiting for the lock that a later request's caller holds."""
+
+    def __init__(self, process: trio.Process) -> None:
+        self.process = process
+        self._numbers = itertools.count()
+        self._sending = trio.Lock()
+        self._answers: dict[int, int | None] = {}
+        self._received = b""
+        self._receiving: trio.Event | None = None
+
+    async def ask(self, request: bytes) -> int:
+        assert self.process.stdin
+        number = next(self._numbers)
+        self._answers[number] = None
+        try:
+            async with self._sending:
+                with trio.CancelScope(shield=True):
+                    await self.process.stdin.send_all(b"%d %s\n" % (number, request))
+            while (answer := self._answers[number]) is None:
+                await (self._receiving.wait() if self._receiving else self._receive())
+            return answer
+        finally:
+            del self._answers[number]
+
+    async def _receive(self) -> None:
+        """For all who are waiting."""
+        assert self.process.stdout
+        self._receiving = done = trio.Event()
+        try:
+            if not (data := await self.process.stdout.receive_some()):
+                raise trio.BrokenResourceError
+            *lines, self._received = (self._received + data).split(b"\n")
+            for number, answer in (map(int, line.split()) for line in lines):
+                if number in self._answers:
+                    self._answers[number] = answer
+        finally:
+            self._receiving = None
+            done.set()
 
 
 class Writeback:
-    def __init__(self, mount_point: Path) -> None:
-        self._mount_point = os.fsencode(mount_point)
-        self._helper: trio.Process | None = None
-        self._lock = trio.Lock()
-        self._unanswered = 0
-        self._received = b""
+    def __init__(self, mount: mounts.Mount) -> None:
+        self._mount = mount
+        self._helper: _Helper | None = None
+        self._starting = trio.Lock()
 
     async def sync(self, path: bytes, inode: int) -> bool:
         """Whether the daemon now has all that was written to the file before the call."""
-        return (await self._ask(b"sync", path))[0] == inode
+        return await self._ask(b"sync", path, inode) is not None
 
     async def sync_under_lock(self, path: bytes, inode: int) -> tuple[bool, int | None]:
         """The same while the kernel holds the file's lock, which fsync would wait for; and the kernel's size."""
         # A rename that waits for that lock would hold up the helper's lookup of the path.
-        with trio.move_on_after(_RANGE_SYNC_SECONDS):
-            found, size = await self._ask(b"range", path)
-            if found == inode:
-                return _RANGE_SYNC_WAITS, size
+        for how in (b"range", b"size") if _RANGE_SYNC_WAITS else (b"size",):
+            with trio.move_on_after(_RANGE_SYNC_SECONDS):
+                if (size := await self._ask(how, path, inode)) is not None:
+                    return how == b"range", size
         return False, None
 
-    async def _ask(self, how: bytes, path: bytes) -> tuple[int, int]:
-        async with self._lock:
-            try:
-                return await self._exchange(
-                    b"%s %s\n" % (how, os.path.join(self._mount_point, path).hex().encode())
-                )
-            except (OSError, trio.BrokenResourceError):
-                await self.close()
-                return 0, 0
+    async def _ask(self, how: bytes, path: bytes, inode: int) -> int | None:
+        """The file's size, if that was done."""
+        inside = Path("/", os.fsdecode(path))
+        if (size := await self._ask_through(self._mount, how, inside, inode)) is not None:
+            return size
+        # The mount may have been moved, or live on only as a bind mount. Or the helper had been killed.
+        for mount in mounts.mounts_like(self._mount):
+            if (size := await self._ask_through(mount, how, inside, inode)) is not None:
+                self._mount = mount
+                return size
+        return None
 
-    async def _exchange(self, request: bytes) -> tuple[int, int]:
-        if self._helper is None:
-            command = [sys.executable, "-I", "-S", str(_HELPER)]
-            self._helper = await trio.lowlevel.open_process(
-                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE
-            )
-            self._unanswered, self._received = 0, b""
-        assert self._helper.stdin and self._helper.stdout
-        with trio.CancelScope(shield=True):
-            await self._helper.stdin.send_all(request)
-        self._unanswered += 1
-        # Answers to requests that were given up on come first.
-        while self._received.count(b"\n") < self._unanswered:
-            if not (data := await self._helper.stdout.receive_some()):
-                raise trio.BrokenResourceError
-            self._received += data
-        inode, size = map(int, self._received.split()[-2:])
-        self._unanswered, self._received = 0, b""
-        return inode, size
+    async def _ask_through(self, mount: mounts.Mount, how: bytes, inside: Path, inode: int) -> int | None:
+        if not inside.is_relative_to(mount.root):
+            return None
+        path, helper = os.fsencode(mount.point / inside.relative_to(mount.root)), None
+        try:
+            helper = await self._started()
+            size = await helper.ask(b"%s %d %d %s" % (how, mount.device, inode, path.hex().encode()))
+        except (OSError, trio.BrokenResourceError, trio.ClosedResourceError):
+            if helper is self._helper:
+                await self.close()
+            return None
+        return None if size == _FAILED else size
+
+    async def _started(self) -> _Helper:
+        async with self._starting:
+            if self._helper is None:
+                command = [sys.executable, "-I", "-S", str(_HELPER)]
+                with trio.CancelScope(shield=True):
+                    self._helper = _Helper(
+                        await trio.lowlevel.open_process(
+                            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE
+                        )
+                    )
+            assert self._helper
+            return self._helper
 
     async def close(self) -> None:
-        if helper := self._helper:
-            self._helper = None
-            helper.kill()
+        if self._helper:
+            process, self._helper = self._helper.process, None
+            process.kill()
             with trio.move_on_after(1) as scope:
                 scope.shield = True
-                await helper.wait()
-                for stream in filter(None, (helper.stdin, helper.stdout)):
+                await process.wait()
+                for stream in filter(None, (process.stdin, process.stdout)):
                     await stream.aclose()

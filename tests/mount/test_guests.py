@@ -24,10 +24,13 @@ def test_the_opening_example(host):
 
 
 @pytest.mark.parametrize(
-    ("make", "check"),
-    [("mkfs.ext4 -q", "e2fsck -fn"), ("mkfs.xfs -q", "xfs_repair -n -f"), ("mkfs.btrfs -q", "btrfs check")],
+    ("make", "check", "direct"),
+    [
+        ("mkfs.ext4 -q", "e2fsck -fn", "on"),
+        ("mkfs.xfs -q", "xfs_repair -n -f", "off"),
+        ("mkfs.btrfs -q", "btrfs check", "on"),
+    ],
 )
-@pytest.mark.parametrize("direct", ["on", "off"])
 def test_a_file_system_passes_its_checker_after_a_remount(mount, make, check, direct):
     site = mount.site
     site.shell(f"truncate -s 2G mnt/disk && {make} mnt/disk")

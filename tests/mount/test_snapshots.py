@@ -69,7 +69,7 @@ def test_wrong_snapshots_and_clones_are_refused_with_the_cause(shared_mount, fol
         ("not a LUN", "snapshot", shared_mount.point),
         ("name", "snapshot", lun, "--name", "a/b"),
         ("name", "snapshot", lun, "--name", ""),
-        ("too long", "snapshot", lun, "--name", "n" * 252),
+        ("255 bytes", "snapshot", lun, "--name", "n" * 252),
         ("not in an lsfs mount", "snapshot", "/etc/passwd"),
         ("exists", "clone", lun, lun),
         ("exists", "clone", lun, shared_mount.point),

@@ -64,7 +64,7 @@ class NullFileSystem(pyfuse3.Operations):
 
 
 async def _serve(point: Path, size_bytes: int) -> None:
-    await Channel(mounts.attach(point, point, []), cast(FileSystem, NullFileSystem(size_bytes))).run()
+    await Channel(mounts.attach(point, point, [])[1], cast(FileSystem, NullFileSystem(size_bytes))).run()
 
 
 if __name__ == "__main__":
