@@ -21,8 +21,8 @@ FULLEST = 0.95
 _BLOCK_COST_BYTES = BLOCK_BYTES + 256
 # A metadata segment's descriptor in the boot area, with room left for the table's directory.
 _BOOT_BYTES_PER_SEGMENT = 48
-# The delay for each block once the headroom is five eighths of what it should be.
-_PACE_SECONDS = 60e-6
+# The delay for each block once half of the headroom is gone.
+_PACE_SECONDS = 120e-6
 POOL_FULL = "the pool is full; delete LUNs or snapshots, discard unused blocks, or grow it"
 
 
@@ -35,8 +35,6 @@ class Space:
         self._cache = cache
         self._credit_blocks = 0
         self._paced_until = 0.0
-        # Set by the collector while its rounds are freeing segments.
-        self.collecting = False
         self.starved = False
         self.on_short: Callable[[], None] = lambda: None
         self._rounds = self._last_futile_round = 0
@@ -116,7 +114,7 @@ class Space:
 
     def _headroom_left(self) -> float:
         slack = len(self._descriptors) - (self.data_bytes + self.metadata_bytes) // self.segment_bytes
-        batches = 10 * self._cache.batch_blocks * _BLOCK_COST_BYTES // self.segment_bytes
+        batches = 16 * self._cache.batch_blocks * _BLOCK_COST_BYTES // self.segment_bytes
         headroom = max(4, min(batches, (slack - self.reserve_segments) * 2 // 5))
         spare = self._descriptors.free_count - self.reserve_segments
         return (spare - self._set_aside_bytes() / self.segment_bytes) / headroom
@@ -151,8 +149,11 @@ class Space:
     def _pace(self, headroom: float) -> None:
         """Slows writers as the headroom shrinks, so that they settle at the collector's rate and never stop dead."""
         self._paced_until = 0.0
-        if headroom < 1 and self.collecting:
-            seconds_per_block = _PACE_SECONDS * (1 - headroom) / max(0.05, headroom - 0.25)
+        live_segments = (self.data_bytes + self.metadata_bytes) // self.segment_bytes
+        garbage_segments = len(self._descriptors) - self._descriptors.free_count - live_segments
+        # With little to collect, the pool is simply filling, and waiting would gain nothing.
+        if headroom < 1 and garbage_segments > self.reserve_segments + live_segments // 32:
+            seconds_per_block = _PACE_SECONDS * (1 - headroom) / max(0.15, headroom)
             self._paced_until = trio.current_time() + self._credit_blocks * seconds_per_block
 
     async def wait(self, block_count: int) -> None:

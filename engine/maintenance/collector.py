@@ -88,7 +88,6 @@ class Collector:
                 raise
             finally:
                 self._context.pace.hurried = False
-            self._space.collecting = gained
             self._space.end_round(futile=starved and not gained)
             return gained
 
