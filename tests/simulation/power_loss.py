@@ -153,7 +153,10 @@ class Simulation:
             history = History(pool.log.sequence, start.history.at(pool.log.sequence))
             workload = Workload(pool, history, random, weights=plan.weights)
             machine.watch(cut)
-            trio.lowlevel.add_instrument(_BetweenSteps(lambda: cut(plan.cut_rate / 40)))
+            frozen_pages = pool.metadata.store.deltas.frozen_pages
+            trio.lowlevel.add_instrument(
+                _BetweenSteps(lambda: cut(plan.cut_rate / (3 if frozen_pages() else 40)))
+            )
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(workload.run, plan.clients, plan.operations)
                 if plan.reshapes and random.random() < (0.7 if len(machine.disks) > 1 else 0.1):

@@ -15,7 +15,7 @@ def test_a_thousand_cuts_all_recover_a_promised_prefix_and_fall_inside_every_tas
         print(f"seed {seed}")
         layout = layouts[seed % len(layouts)]
         total.add(
-            Simulation(seed, layout=layout, slots=56, mounts=2, operations=100, cut_rate=0.15 / layout[0])
+            Simulation(seed, layout=layout, slots=80, mounts=2, operations=100, cut_rate=0.15 / layout[0])
             .run()
             .tally
         )
@@ -35,6 +35,8 @@ def test_a_short_workload_survives_a_cut_at_every_write_and_flush(layout):
 
 def test_a_seed_replays_a_run_exactly():
     first, second = (Simulation(3, layout=(3, 1), operations=40, cut_rate=0.01).run() for _ in range(2))
+    for run in (first, second):
+        del run.counters["clone_microseconds"]
     assert (first.tally, first.counters) == (second.tally, second.counters)
 
 
