@@ -23,6 +23,7 @@ _BLOCK_COST_BYTES = BLOCK_BYTES + 256
 _BOOT_BYTES_PER_SEGMENT = 48
 # The delay for each block once half of the headroom is gone.
 _PACE_SECONDS = 120e-6
+_BOOT_FULL = "the pool has all the metadata that its boot area can list; move LUNs to a new, larger pool"
 POOL_FULL = "the pool is full; delete LUNs or snapshots, discard unused blocks, or grow it"
 
 
@@ -175,6 +176,8 @@ class Space:
                     self._paced_until = 0.0
                 continue
             if self._last_futile_round > asked:
+                if self.metadata_segments_left < 64:
+                    raise NoSpace(_BOOT_FULL)
                 roomy = self.capacity_bytes - self.data_bytes - self.metadata_bytes > 2 * self.segment_bytes
                 on_host = self._segments.host_full or (self.is_host_bound and roomy)
                 raise NoSpace(HOST_FULL if on_host else POOL_FULL)

@@ -6,6 +6,7 @@ from engine.arrays import Words, words
 from engine.encoding.tables import decode_table, encode_table
 from engine.errors import Corruption
 
+# Only the boot area of a huge pool has more, and each of its rows holds a stamp or a checksum of four bytes.
 _MOST_ROWS = 1 << 21
 
 
@@ -65,7 +66,7 @@ class Checkpoint:
 def decode_checkpoint(data: bytes) -> Checkpoint:
     tables, offset = [], 0
     for columns in (1, 4, 4, 3, 4):
-        table, offset = decode_table(data, columns, offset, _MOST_ROWS)
+        table, offset = decode_table(data, columns, offset, max(_MOST_ROWS, len(data) // 4))
         tables.append(table)
     if len(tables[0]) != len(fields(Roots)) or tables[0].min() < 0:
         raise Corruption("a checkpoint is malformed")

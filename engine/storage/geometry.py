@@ -46,7 +46,7 @@ class Geometry:
         # A segment is built in memory, and a small pool needs enough segments to collect among.
         limit = min(MAX_SLOT_BYTES, 8 * MIB // data_members, max(MIB // 4, member_bytes // 512))
         slot_bytes = 1 << limit.bit_length() - 1
-        boot_bytes = min(256, 1 + (member_bytes * data_members >> 40)) * MIB
+        boot_bytes = min(256, 1 + (member_bytes * data_members >> 38)) * MIB
         return cls(slot_bytes, boot_bytes, 8 * MIB, 8 * MIB, 1024, min(12, 12 * MIB // slot_bytes))
 
     def is_sane(self) -> bool:
