@@ -46,6 +46,8 @@ class Counters:
 
     page_cache_hits: int = 0
     page_cache_misses: int = 0
+    pages_loaded_aside: int = 0
+    page_lock_waits: int = 0
     deltas_recorded: int = 0
     deltas_dropped: int = 0
     delta_filter_skips: int = 0

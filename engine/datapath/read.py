@@ -19,6 +19,7 @@ from engine.errors import Corruption
 from engine.mapping.entries import BLOCK, PAGE, PATTERN, tagged
 from engine.mapping.tree import Tree
 from engine.mapping.virtual_blocks import PLACES, SEGMENT_SHIFT, VirtualBlocks
+from engine.metadata.page_loader import PageLoader
 from engine.metadata.recovery import Metadata
 
 ZERO_BLOCK = bytes(BLOCK_BYTES)
@@ -66,6 +67,8 @@ class Reader:
         self._context = context
         self._counters = context.counters
         self._segments, self._cell = metadata.segments, metadata.store.cell
+        self._store = metadata.store
+        self._loader = PageLoader(context, metadata.store, metadata.segments)
         self._cache = cache
         self._trees = trees
         self._blocks = blocks
@@ -76,26 +79,35 @@ class Reader:
         start = offset % BLOCK_BYTES
         if length <= 0:
             return b""
-        if start + length <= BLOCK_BYTES:
-            data: Bytes = self.block(lun, offset // BLOCK_BYTES, wait=False)
-        elif length >= self._context.settings.offload_blocks * BLOCK_BYTES:
+        if length >= self._context.settings.offload_blocks * BLOCK_BYTES and start + length > BLOCK_BYTES:
             raise trio.WouldBlock
-        else:
-            out, fetch = self._plan(lun, offset, length)
-            try:
-                failed = fetch.run(self._segments.read_cached) if fetch else []
-            except Corruption:
-                raise trio.WouldBlock from None
-            data = self._finish(lun, offset, out, failed)
+        self._store.impatient = True
+        try:
+            if start + length <= BLOCK_BYTES:
+                data: Bytes = self.block(lun, offset // BLOCK_BYTES, wait=False)
+            else:
+                data = self._read_cached(lun, offset, length)
+        finally:
+            self._store.impatient = False
         self._counters.client_reads += 1
         self._counters.client_bytes_read += length
         return data if length == len(data) else data[start : start + length]
+
+    def _read_cached(self, lun: Lun, offset: int, length: int) -> Bytes:
+        out, fetch = self._plan(lun, offset, length)
+        try:
+            failed = fetch.run(self._segments.read_cached) if fetch else []
+        except Corruption:
+            raise trio.WouldBlock from None
+        return self._finish(lun, offset, out, failed)
 
     async def read(self, lun: Lun, offset: int, length: int) -> Bytes:
         length = min(length, lun.size - offset)
         if length <= 0:
             return b""
-        out, fetch = self._plan(lun, offset, length)
+        out, fetch = await self._loader.run(lambda: self._plan(lun, offset, length))
+        # The LUN may have shrunk while pages were loaded, and the plan shows it as it is now.
+        length = max(0, min(length, lun.size - offset))
         failed = await self._context.runtime.offload(lambda: fetch.run(self._segments.read)) if fetch else []
         data = self._finish(lun, offset, out, failed)
         self._counters.client_reads += 1

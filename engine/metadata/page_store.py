@@ -1,13 +1,14 @@
 """Reads and changes cells. A change shows at once, and is durable with the next checkpoint.
 
-No method awaits: a cache miss reads its page on the calling thread. So the scheduler is the only lock
-that a page needs, and nothing can come between reading a page's location and installing a new one.
+No method awaits, so a transaction needs no lock: a miss reads its page on the calling thread. Reads avoid
+that wait through `engine.metadata.page_loader`.
 """
 
 import contextlib
 from collections.abc import Iterator
 
 import numpy as np
+import trio
 
 from engine.arrays import Words, run_starts, spans, totals
 from engine.context import Context
@@ -26,6 +27,13 @@ from engine.storage.stream import ID_BYTES, Stream
 # From this many changed cells on, writing the page costs less than logging them and destaging it later.
 BULK_CELLS = 128
 _CHECKSUM_MASK = (1 << 47) - 1
+
+
+class ColdPage(trio.WouldBlock):
+    """Reading this page would wait for a device."""
+
+    def __init__(self, page: int) -> None:
+        self.page = page
 
 
 def verified_page(data: bytes, seal: int) -> bytes | None:
@@ -48,6 +56,8 @@ class PageStore:
         self._unlogged_deltas: list[Words] = []
         self._unlogged_moves: list[tuple[int, int, int, int]] = []
         self.unlogged_rows = 0
+        # While set, a miss that the host's cache cannot serve raises ColdPage.
+        self.impatient = False
 
     @property
     def most_items(self) -> int:
@@ -173,12 +183,28 @@ class PageStore:
             return False
         return True
 
+    def install(self, page: int, location: Location, data: bytes | None) -> None:
+        """Caches a page from a copy that was read meanwhile, unless the page has moved or been loaded since.
+
+        Without `data` the copy was damaged, and is read again here with repair.
+        """
+        with contextlib.suppress(Corruption):
+            if page not in self._frame_of and self.table.lookup(page) == location:
+                self._cache.put(page, self._build(page, data))
+
     def _load(self, page: int) -> int:
         self._counters.page_cache_misses += 1
-        return self._cache.put(page, self._build(page))
+        data = None
+        if self.impatient:
+            place, seal = self.table.lookup(page)
+            if length := seal & 0xFFFF:
+                if (cached := self._segments.read_cached(place >> 32, place & 0xFFFFFFFF, length)) is None:
+                    raise ColdPage(page)
+                data = verified_page(bytes(cached), seal)
+        return self._cache.put(page, self._build(page, data))
 
-    def _build(self, page: int) -> Words:
-        data = self.read_stored(page)
+    def _build(self, page: int, data: bytes | None = None) -> Words:
+        data = data or self.read_stored(page)
         cells, included = (np.zeros(PAGE_CELLS, np.int64), 0) if data is None else decode_page(page, data)
         self.deltas.apply(page, cells, included)
         return cells
