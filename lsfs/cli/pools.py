@@ -103,7 +103,9 @@ def _detach(mount: mounts.Mount) -> None:
                 raise
             if time.monotonic() > deadline:
                 users = ", ".join(mounts.users_of(mount)[:8]) or "a process that you may not see"
-                raise Error(errno.EBUSY, f"{mount.point} is in use by {users}") from error
+                raise Error(
+                    errno.EBUSY, f"{mount.point} is in use by {users}; stop or detach that first"
+                ) from error
         time.sleep(0.1)
 
 

@@ -46,11 +46,10 @@ def owning(pool: Path) -> Iterator[None]:
             if daemon and daemon["state"] != "serving":
                 deadline = time.monotonic() + _PATIENCE_SECONDS
             elif daemon and (expired or mounts.mounts_of(pool)):
-                raise Error(
-                    errno.EBUSY, f"{pool} is mounted on {daemon['mount_point']} by process {daemon['pid']}"
-                )
+                where = f"on {daemon['mount_point']} by process {daemon['pid']}"
+                raise Error(errno.EBUSY, f"{pool} is mounted {where}; unmount it first")
             elif expired:
-                raise Error(errno.EBUSY, f"{pool} is in use by {_lock_holder(directory)}")
+                raise Error(errno.EBUSY, f"{pool} is in use by {_lock_holder(directory)}; wait for it to end")
             time.sleep(0.05)
         yield
     finally:

@@ -11,12 +11,14 @@ import time
 import pytest
 
 from tests.mount.files import KIB, MIB, TIB, fails_with, noise, opened, rename_with_flags, write_synced
+from tests.mount.site import wait_for
 
 
 def test_truncate_makes_a_lun_that_takes_no_space(shared_mount, folder):
     shared_mount.site.run("truncate", "-s", "1T", folder / "vm.img")
-    status = (folder / "vm.img").stat()
-    assert (status.st_size, status.st_blocks) == (TIB, 0)
+    assert (folder / "vm.img").stat().st_size == TIB
+    # It shows one block while it is open for writing, and the kernel remembers that for a moment.
+    wait_for(lambda: (folder / "vm.img").stat().st_blocks == 0)
     entry = {"path": f"{folder.name}/vm.img", "kind": "lun", "size_bytes": TIB, "mapped_bytes": 0}
     assert entry in shared_mount.site.json("list", folder)
 

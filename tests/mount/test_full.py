@@ -22,7 +22,7 @@ def test_a_512_mib_pool_holds_350_and_deleting_lets_writing_resume(host):
     error, mebibytes = fill(mount / "lun")
     assert error.errno == errno.ENOSPC
     assert mebibytes + 4 >= 350
-    assert "full" in mount.log()
+    assert wait_for(lambda: "% full" in mount.log())
     assert os.statvfs(mount.point).f_bavail * 4096 < 16 * MIB
     mount.remount()
     assert holds_filling(mount / "lun", mebibytes)
