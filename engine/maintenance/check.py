@@ -253,3 +253,4 @@ class Checker:
         self.report.note("segments with a wrong count of live bytes", len(wrong), self._repair)
         if self._repair:
             descriptors.add_live_many(wrong, live[wrong] - descriptors.live[wrong])
+            descriptors.trusted = True

@@ -89,6 +89,7 @@ async def _recover(context: Context, members: Members, mode: Mode) -> Pool:
         was_clean, members.label.clean = members.label.clean, False
         members.write_labels()
     pool = Pool(context, members)
+    pool.metadata.segments.descriptors.trusted = mode != Mode.REPAIR
     operations, cut_short = pool.log.recover()
     if cut_short:
         pool.damage.append("every copy of a record in the middle of the write log is damaged")

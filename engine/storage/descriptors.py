@@ -47,6 +47,8 @@ class Descriptors:
         # No slot from here on has been used. Scans stop here, so they cost what the pool holds, not its size.
         self.high = 0
         self.changed: set[int] = set()
+        # Cleared for a repair: until they are recounted, no live bytes does not mean that a segment is empty.
+        self.trusted = True
         self.live_bytes = dict.fromkeys(Kind, 0)
         self.segment_count = dict.fromkeys(Kind, 0)
 
@@ -137,6 +139,8 @@ class Descriptors:
 
     def retire_empty(self, *kinds: Kind) -> list[int]:
         """Moves the changed segments that hold nothing live into limbo. They must all be sealed."""
+        if not self.trusted:
+            return []
         empty = [
             segment
             for segment in sorted(self.changed)

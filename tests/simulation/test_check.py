@@ -94,6 +94,23 @@ def test_repair_mends_a_miscount_and_can_be_interrupted(problem):
 
 
 @simulated()
+async def test_repair_does_not_free_a_segment_that_was_miscounted_as_empty(random):
+    machine, data = await Machine.formatted(random), random.randbytes(4 * BLOCK)
+    async with machine.mount(Mode.REPAIR) as pool:
+        await make_lun(pool, b"a", data)
+        await pool.log.checkpoint()
+        descriptors = pool.metadata.segments.descriptors
+        for segment in descriptors.of_kind(Kind.DATA).tolist():
+            descriptors.add_live(segment, -int(descriptors.live[segment]))
+    async with machine.mount(Mode.REPAIR) as pool:
+        await pool.metadata.destager.checkpoint()
+        await check(pool, repair=True)
+    assert not await problems_of(machine)
+    async with machine.mount() as pool:
+        assert await content_of(pool, b"a") == data
+
+
+@simulated()
 async def test_the_checker_names_the_luns_that_a_miscount_touches(random):
     machine, _ = await _miscounted(random, "blocks with too low a reference count")
     async with machine.mount(read_only=True) as pool:
