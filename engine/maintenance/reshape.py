@@ -72,6 +72,11 @@ class Reshaper:
             raise Refused(errno.EBUSY, "another member is still being replaced or removed; see 'lsfs status'")
         self._failure = self._successor = None
 
+    def _require_member(self, member: Member) -> None:
+        """It may have left while the caller waited for the change before."""
+        if member not in self._members.by_position.values():
+            raise Refused(errno.EINVAL, f"{member.record.path} is no longer a member of the pool")
+
     async def _enrol(self, device: Device, position: int, role: Role) -> Member:
         if device.size_bytes() < self.member_bytes:
             sizes = f"{device.size_bytes():,} bytes, and a member of this pool needs {self.member_bytes:,}"
@@ -99,6 +104,7 @@ class Reshaper:
     async def start_replacing(self, old: Member, device: Device) -> None:
         async with self._lock:
             self._require_settled()
+            self._require_member(old)
             member = await self._enrol(device, old.record.position, Role.SUCCESSOR)
             await self._change(partial(self._members.admit, member))
             self._successor = member
@@ -109,6 +115,7 @@ class Reshaper:
             if member.leaving:
                 return
             self._require_settled()
+            self._require_member(member)
             members, space = self._members, self._space
             if len(members.by_position) - 1 <= members.label.parity:
                 needed = members.label.parity + 1

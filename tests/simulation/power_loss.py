@@ -208,7 +208,7 @@ class Simulation:
         random, machine, nested = self._random, cut.machine, []
         if random.random() < 0.9:
             # Misses are most of the cost of judging.
-            machine.settings = replace(machine.settings, cached_pages=1024, translation_entries=1024)
+            machine.settings = replace(machine.settings, cached_pages=320, translation_entries=1024)
         if cut.expendable > 0 and random.random() < 0.3:
             for _ in range(random.randint(1, cut.expendable)):
                 machine.disks.remove(random.choice(machine.disks))

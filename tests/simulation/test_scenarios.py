@@ -8,6 +8,7 @@ import trio
 
 from engine.datapath.packing import Packing
 from engine.datapath.space import POOL_FULL
+from engine.errors import Refused
 from engine.pool.status import status
 from tests.simulation.client import content_of, fill, make_lun, problems_of, root
 from tests.simulation.machine import KIB, Machine, tiny_geometry
@@ -186,3 +187,17 @@ async def test_a_full_pool_takes_any_number_of_trims_renames_and_syncs(random):
             await pool.log.checkpoint()
         assert lun.map.mapped_blocks == 0
     assert not await problems_of(machine)
+
+
+@simulated()
+async def test_a_member_that_has_just_been_removed_cannot_be_replaced(random):
+    machine, data = await Machine.formatted(random, (2, 0)), random.randbytes(BLOCK)
+    async with machine.mount() as pool:
+        await make_lun(pool, b"a", data)
+        member = pool.members.present()[0]
+        await pool.reshaper.start_removing(member)
+        await pool.reshaper.finish()
+        with pytest.raises(Refused, match="no longer a member"):
+            await pool.reshaper.start_replacing(member, machine.plug_in())
+    async with machine.mount() as pool:
+        assert await content_of(pool, b"a") == data
