@@ -8,6 +8,8 @@ import random
 import sys
 import threading
 
+import pytest
+
 from tests.mount.files import KIB, MIB, digest, fails_with, noise, opened, overwrite, write_synced
 from tests.mount.site import Mount, has_exited, wait_for
 
@@ -20,17 +22,21 @@ def content(name):
 
 @contextlib.contextmanager
 def repeating(*steps):
-    """Runs each step on a thread, with rising numbers, until it fails."""
+    """Runs each step on a thread, with rising numbers, until it fails or the block ends."""
+    ended = threading.Event()
 
     def repeat(step):
         with contextlib.suppress(OSError):
-            for number in itertools.count():
+            for number in itertools.takewhile(lambda _: not ended.is_set(), itertools.count()):
                 step(number)
 
     threads = [threading.Thread(target=repeat, args=(step,), daemon=True) for step in steps]
     for thread in threads:
         thread.start()
-    yield
+    try:
+        yield
+    finally:
+        ended.set()
     for thread in threads:
         thread.join(60)
         assert not thread.is_alive()
@@ -61,6 +67,7 @@ def test_a_kill_under_load_loses_nothing_that_was_synced_or_closed(mount):
     mount.umount_and_check()
 
 
+@pytest.mark.timeout(300 + 30 * KILLS)
 def test_ext4_survives_the_daemon_being_killed_under_it(mount):
     """LSFS_KILLS sets the number of rounds."""
     site, guest, synced = mount.site, mount.site / "guest", []
