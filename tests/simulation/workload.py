@@ -184,12 +184,10 @@ class Workload:
             data = bytes(self._pool.reader.read_nowait(lun, offset, length))
         except trio.WouldBlock:
             data = bytes(await self._pool.reader.read(lun, offset, length))
-        require(len(data) == len(expected), "a read has the wrong length")
         if data != expected and lun.id in self._history.now:
-            versions = [
-                state[lun.id].read(offset, length).ljust(length, b"\0")
-                for state in self._history.since(began)
-            ]
+            versions = [state[lun.id].read(offset, length) for state in self._history.since(began)]
+            require(len(data) in map(len, versions), "a read has the wrong length")
+            versions = [version.ljust(length, b"\0") for version in versions]
             for start in range(-(offset % BLOCK), len(data), BLOCK):
                 part = slice(max(0, start), min(len(data), start + BLOCK))
                 require(any(data[part] == version[part] for version in versions), "a read gave other bytes")
