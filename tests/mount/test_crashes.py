@@ -7,6 +7,7 @@ import os
 import random
 import sys
 import threading
+import time
 
 import pytest
 
@@ -81,7 +82,9 @@ def test_ext4_survives_the_daemon_being_killed_under_it(mount):
         synced.append(name)
 
     def churn(number):
-        (guest / f"unsynced{number % 5}").write_bytes(noise(MIB, number))
+        (guest / f"unsynced{number % 5}").write_bytes(noise(256 * KIB, number))
+        # Each fsync of the guest waits for all of this, so without a pause a round would take seconds.
+        time.sleep(0.02)
 
     for round_number in range(KILLS + 1):
         site.run("mount", "-o", "loop,discard,errors=remount-ro", "mnt/vm.img", guest)
@@ -92,7 +95,7 @@ def test_ext4_survives_the_daemon_being_killed_under_it(mount):
         del synced[:-50]
         for name in set(os.listdir(guest)) - {*synced, "lost+found"}:
             (guest / name).unlink()
-        pid, goal = mount.status()["pid"], len(synced) + random.Random(round_number).randrange(3, 40)
+        pid, goal = mount.status()["pid"], len(synced) + random.Random(round_number).randrange(2, 20)
         with repeating(write_one, churn):
             wait_for(lambda goal=goal: len(synced) >= goal)
             mount.kill(pid)
