@@ -44,6 +44,11 @@ def once_before(owner, name, intrusion):
     setattr(owner, name, intruded)
 
 
+def trust_live_bytes(pool):
+    """Repair mode keeps the collector out of a scenario's way, but would also free no segment."""
+    pool.metadata.segments.descriptors.trusted = True
+
+
 def segment_of(pool, lun, block):
     return int(pool.blocks.places(words(pool.trees.entry(lun.map, block) & VALUE))[0][0]) >> SEGMENT_SHIFT
 
@@ -180,6 +185,7 @@ async def test_a_bulk_update_voids_the_deltas_before_it_and_no_others(random):
 async def test_a_slot_is_reused_only_once_the_change_that_emptied_it_is_durable(random):
     machine, data = await Machine.formatted(random, batch_blocks=16), random.randbytes(6 * BLOCK)
     async with machine.mount_and_abandon(Mode.REPAIR) as pool:
+        trust_live_bytes(pool)
         lun, segments = await make_lun(pool, b"a", data), pool.metadata.segments
         await pool.log.checkpoint()
 
@@ -199,6 +205,7 @@ async def test_a_slot_is_reused_only_once_the_change_that_emptied_it_is_durable(
 async def test_a_read_whose_segment_is_freed_under_it_reads_again(random):
     machine, data = await Machine.formatted(random), random.randbytes(6 * BLOCK)
     async with machine.mount(Mode.REPAIR) as pool:
+        trust_live_bytes(pool)
         await make_lun(pool, b"padding", random.randbytes(400 * BLOCK))
         lun = await make_lun(pool, b"a", data)
         await pool.log.checkpoint()
@@ -218,6 +225,7 @@ async def test_a_read_whose_segment_is_freed_under_it_reads_again(random):
 async def test_an_emptied_segment_is_freed_only_when_nothing_holds_it(random):
     machine = await Machine.formatted(random)
     async with machine.mount(Mode.REPAIR) as pool:
+        trust_live_bytes(pool)
         lun = await make_lun(pool, b"a", random.randbytes(BLOCK))
         await pool.log.checkpoint()
         segment, segments = segment_of(pool, lun, 0), pool.metadata.segments
