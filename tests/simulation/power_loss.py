@@ -34,6 +34,8 @@ class Cut:
     expendable: int = 0
     # Only the process died, so the promise rests on the host's cache.
     killed: bool = False
+    # How many recoveries in a row were cut to get here.
+    depth: int = 0
 
 
 @dataclass
@@ -213,10 +215,15 @@ class Simulation:
             for _ in range(random.randint(1, cut.expendable)):
                 machine.disks.remove(random.choice(machine.disks))
 
+        # A long recovery would otherwise breed cuts faster than they are judged.
+        allowed = 8 >> 2 * cut.depth
+
         def cut_again():
-            if random.random() < self.plan.recovery_cut_rate:
+            if random.random() < self.plan.recovery_cut_rate and len(nested) < allowed:
                 image = machine.after_kill() if cut.killed else machine.after_power_cut()
-                nested.append(replace(cut, machine=image, tasks={"recovery"}, expendable=0))
+                nested.append(
+                    replace(cut, machine=image, tasks={"recovery"}, expendable=0, depth=cut.depth + 1)
+                )
 
         machine.watch(cut_again)
         try:
