@@ -3,6 +3,7 @@
 A segment has its number from the moment it is opened, and is read from memory until it is written.
 """
 
+import itertools
 import logging
 from collections import deque
 from collections.abc import Callable
@@ -27,6 +28,7 @@ log = logging.getLogger("lsfs")
 
 # With less room than this on the host, a slot is allocated there before a segment is promised to it.
 _HOST_CAUTION_BYTES = 1 << 30
+_WRITTEN_TOGETHER = 4
 
 
 @dataclass
@@ -133,22 +135,34 @@ class Segments:
                 await self._write_oldest()
 
     async def _write_oldest(self) -> None:
-        draft = self._sealed[0]
+        """Several go in one trip to a thread, since the trio thread may be slow to start the next."""
+        drafts, written = list(itertools.islice(self._sealed, _WRITTEN_TOGETHER)), []
+
+        def write_all() -> None:
+            for draft in drafts:
+                self._write(draft)
+                written.append(draft)
+
         try:
             with trio.CancelScope(shield=True):
-                await self._context.runtime.offload(partial(self._write, draft))
+                await self._context.runtime.offload(write_all)
+            self.host_full = False
         except NoSpace:
             if not self.host_full:
                 log.error("%s; writes fail until it has room again", HOST_FULL)
             self.host_full = True
             raise
-        self.host_full = False
+        finally:
+            for draft in written:
+                self._retire(draft)
+            self._context.health.notify()
+
+    def _retire(self, draft: Draft) -> None:
         self._sealed.popleft()
         del self._drafts[draft.segment]
         self.unwritten_bytes -= len(draft.payload)
         if len(self._buffers) * len(draft.payload) < self._context.settings.unwritten_bytes:
             self._buffers.append(draft.payload)
-        self._context.health.notify()
 
     def _write(self, draft: Draft) -> None:
         assert draft.stripe is not None
