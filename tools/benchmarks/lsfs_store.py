@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from lsfs.control.session import session
 from tools.benchmarks.mounts import fuse_mount
 from tools.benchmarks.processes import Argument, Server, run
 from tools.benchmarks.store import SERVER_LIFETIME_SECONDS, Store
@@ -92,7 +93,9 @@ class Lsfs(Store):
         run(*LSFS, "gc", self.mountpoint)
 
     def snapshot(self, lun: Path, name: str) -> Path:
-        run(*LSFS, "snapshot", lun, "--name", name)
+        """Asks the daemon directly: starting the command a thousand times would take minutes."""
+        with session(self.pool, writes=True) as client:
+            client.call("snapshot", paths=[str(lun.relative_to(self.mountpoint))], name=name)
         return lun.with_name(f"{lun.name}@{name}")
 
     def status(self) -> dict[str, Any]:
