@@ -186,7 +186,8 @@ class Collector:
         """The victims of one round, best first."""
         segments, live, stored = self._candidates()
         full = self._space.segment_bytes
-        short = (stored < full // 2) & (live > 0)
+        # Live bytes include the room kept for ids, so a full segment of tiny groups can store little.
+        short = (np.maximum(stored, live) < full // 2) & (live > 0)
         if self._space.is_short or self._space.metadata_segments_left < 1024:
             # Up to a sector of any segment is too small for one more raw block.
             eligible, gain = live < 0.93 * (full - SECTOR_BYTES), full - live
