@@ -1,5 +1,7 @@
 """Builds the compiled kernels. Everything else is declared in pyproject.toml."""
 
+from glob import glob
+
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
@@ -13,6 +15,7 @@ setup(
             Extension(
                 f"engine.encoding.{name}",
                 [f"engine/encoding/{name}.pyx"],
+                depends=glob("engine/encoding/*.h"),
                 include_dirs=["engine/encoding"],
                 libraries=LIBRARIES.get(name, []),
                 extra_compile_args=["-O3", "-g0"],

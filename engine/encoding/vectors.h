@@ -7,88 +7,81 @@
 #endif
 
 #if defined(__x86_64__) && defined(__GLIBC__)
+#define HAS_LEVELS
 #define WIDEST __attribute__((target_clones("avx512f", "avx2", "default")))
 #else
 #define WIDEST
 #endif
 
-#define LANES 16
-typedef uint32_t lanes __attribute__((vector_size(4 * LANES)));
+#if defined(__clang__)
+#define PICK(type, a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define PICK(type, a, b, ...) __builtin_shuffle(a, b, (type){__VA_ARGS__})
+#endif
 
 enum { CHUNK_START = 1, CHUNK_END = 2, PARENT = 4, ROOT = 8 };
 static const uint32_t BLAKE3_IV[8] = {0x6A09E667, 0xBB67AE85, 0x3C6EF372, 0xA54FF53A,
                                       0x510E527F, 0x9B05688C, 0x1F83D9AB, 0x5BE0CD19};
+/* The order of the message's words in each round. */
+static const uint8_t BLAKE3_SCHEDULE[7][16] = {
+    {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15},
+    {2, 6, 3, 10, 7, 0, 4, 13, 1, 11, 12, 5, 9, 14, 15, 8},
+    {3, 4, 10, 12, 13, 2, 7, 14, 6, 5, 9, 0, 11, 15, 8, 1},
+    {10, 7, 12, 9, 14, 3, 13, 15, 4, 0, 11, 2, 5, 8, 1, 6},
+    {12, 13, 9, 11, 15, 10, 14, 8, 7, 2, 5, 3, 0, 1, 6, 4},
+    {9, 14, 11, 5, 8, 12, 15, 1, 13, 3, 0, 10, 2, 6, 4, 7},
+    {11, 15, 5, 0, 1, 9, 8, 6, 14, 10, 2, 12, 3, 4, 7, 13},
+};
 
-#define TURN(x, bits) ((x) >> (bits) | (x) << (32 - (bits)))
-#define MIX(a, b, c, d, i)                                              \
-    v[a] += v[b] + m[i];     v[d] = TURN(v[d] ^ v[a], 16);              \
-    v[c] += v[d];            v[b] = TURN(v[b] ^ v[c], 12);              \
-    v[a] += v[b] + m[i + 1]; v[d] = TURN(v[d] ^ v[a], 8);               \
-    v[c] += v[d];            v[b] = TURN(v[b] ^ v[c], 7);
+#define EACH_4(f, x) f(0, x), f(1, x), f(2, x), f(3, x)
+#define EACH_8(f, x) EACH_4(f, x), f(4, x), f(5, x), f(6, x), f(7, x)
+#define EACH_16(f, x) EACH_8(f, x), f(8, x), f(9, x), f(10, x), f(11, x), f(12, x), f(13, x), f(14, x), f(15, x)
 
-/* Folds 64 bytes of each lane into its chaining value. Shuffles `m` as it goes. */
-static inline __attribute__((always_inline)) void
-blake3_fold(lanes *chain, lanes *m, uint32_t counter, uint32_t flags)
-{
-    static const int shuffle[16] = {2, 6, 3, 10, 7, 0, 4, 13, 1, 11, 12, 5, 9, 14, 15, 8};
-    lanes zero = {0}, v[16] = {{0}}, next[16];
-    for (int i = 0; i < 8; i++) v[i] = chain[i];
-    for (int i = 0; i < 4; i++) v[8 + i] = zero + BLAKE3_IV[i];
-    v[12] = zero + counter, v[13] = zero, v[14] = zero + 64, v[15] = zero + flags;
-#pragma GCC unroll 7
-    for (int round = 0; round < 7; round++) {
-        MIX(0, 4, 8, 12, 0) MIX(1, 5, 9, 13, 2) MIX(2, 6, 10, 14, 4) MIX(3, 7, 11, 15, 6)
-        MIX(0, 5, 10, 15, 8) MIX(1, 6, 11, 12, 10) MIX(2, 7, 8, 13, 12) MIX(3, 4, 9, 14, 14)
-        for (int i = 0; i < 16; i++) next[i] = m[shuffle[i]];
-        for (int i = 0; i < 16; i++) m[i] = next[i];
-    }
-    for (int i = 0; i < 8; i++) chain[i] = v[i] ^ v[8 + i];
-}
-
-/* Turns 16 rows of 16 words into 16 columns, by four rounds of interleaving. */
-static inline __attribute__((always_inline)) void transpose(lanes *m)
-{
-    lanes next[16];
-#pragma GCC unroll 4
-    for (int round = 0; round < 4; round++) {
-        for (int i = 0; i < 8; i++) {
-#if defined(__clang__) || __GNUC__ >= 12
-#define PICK(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
-#else
-#define PICK(a, b, ...) __builtin_shuffle(a, b, (lanes){__VA_ARGS__})
+#ifndef __clang__
+/* Left to itself, GCC orders the rounds so that they spill, and runs a third slower. */
+#pragma GCC push_options
+#pragma GCC optimize("schedule-insns", "sched-pressure", "no-tree-reassoc")
 #endif
-            next[2 * i] = PICK(m[i], m[i + 8], 0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23);
-            next[2 * i + 1] = PICK(m[i], m[i + 8], 8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31);
-        }
-        for (int i = 0; i < 16; i++) m[i] = next[i];
-    }
+
+/* The state is 16 vectors, so one that is wider than the registers would spend its time on the stack. */
+#define WIDTH 4
+#define TARGET
+#define NAMED(name) name##_4
+#define EACH EACH_4
+#include "blake3_lanes.h"
+
+#ifdef HAS_LEVELS
+#define WIDTH 8
+#define TARGET __attribute__((target("avx2")))
+#define NAMED(name) name##_8
+#define EACH EACH_8
+#include "blake3_lanes.h"
+
+#define WIDTH 16
+#define TARGET __attribute__((target("avx512f")))
+#define NAMED(name) name##_16
+#define EACH EACH_16
+#include "blake3_lanes.h"
+#endif
+
+#ifndef __clang__
+#pragma GCC pop_options
+#endif
+
+/* BLAKE3 of 16 separate 4 KiB blocks. The library hashes one input a call, which fills four lanes at most
+   and takes the GIL for every block. */
+static inline void blake3_blocks(const uint8_t **blocks, uint8_t **digests)
+{
+    void (*hash)(const uint8_t **, uint8_t **) = blake3_4;
+    int width = 4;
+#ifdef HAS_LEVELS
+    if (__builtin_cpu_supports("avx2")) hash = blake3_8, width = 8;
+    if (__builtin_cpu_supports("avx512f")) hash = blake3_16, width = 16;
+#endif
+    for (int first = 0; first < 16; first += width) hash(blocks + first, digests + first);
 }
 
-/* BLAKE3 of 16 separate 4 KiB blocks, one in each lane. The library hashes one input a call, which
-   fills a quarter of the lanes and takes the GIL for every block. */
-WIDEST static inline void blake3_blocks(const uint8_t **blocks, uint8_t **digests)
-{
-    /* Nodes 0-3 are the chunks, 4 and 5 their parents, and 6 is the root. */
-    lanes zero = {0}, nodes[7][8], m[16];
-    for (int node = 0; node < 7; node++) {
-        for (int i = 0; i < 8; i++) nodes[node][i] = zero + BLAKE3_IV[i];
-        if (node >= 4) {
-            memcpy(m, nodes[2 * (node - 4)], sizeof m);
-            blake3_fold(nodes[node], m, 0, node == 6 ? PARENT | ROOT : PARENT);
-            continue;
-        }
-        for (int step = 0; step < 16; step++) {
-            for (int lane = 0; lane < LANES; lane++) memcpy(&m[lane], blocks[lane] + 1024 * node + 64 * step, 64);
-            transpose(m);
-            blake3_fold(nodes[node], m, node, step == 0 ? CHUNK_START : step == 15 ? CHUNK_END : 0);
-        }
-    }
-    for (int lane = 0; lane < LANES; lane++)
-        for (int i = 0; i < 8; i++) {
-            uint32_t word = nodes[6][i][lane];
-            memcpy(digests[lane] + 4 * i, &word, 4);
-        }
-}
+typedef uint32_t lanes __attribute__((vector_size(64)));
 
 /* target += factor * source, bytewise in GF(2^8) modulo 0x11D. */
 WIDEST static inline void galois_add(uint8_t *target, const uint8_t *source, size_t length, unsigned factor)

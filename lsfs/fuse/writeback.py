@@ -38,7 +38,7 @@ class _Helper:
                 with trio.CancelScope(shield=True):
                     await self.process.stdin.send_all(b"%d %s\n" % (number, request))
             while (answer := self._answers[number]) is None:
-                await (self._receiving.wait() if self._receiving else self._receive())
+                await (self._receive() if self._receiving is None else self._receiving.wait())
             return answer
         finally:
             del self._answers[number]

@@ -187,6 +187,9 @@ sys.stdin.read()"""
         for point in reversed(self.mount_points()):
             self.run("umount", "--lazy", "--no-canonicalize", point, code=None)
         assert not self.mount_points()
+        # pytest shows this beside a failure.
+        for log in self.path.glob("*/lsfs.log"):
+            print(log.read_text(errors="replace")[-8000:])
         shutil.rmtree(self.path, ignore_errors=True)
 
 

@@ -50,9 +50,10 @@ async def faults_within_parity(random, layout, rates):
     async with machine.mount_and_abandon() as pool:
         faults = afflict(random.sample(machine.disks, layout[1]) or machine.disks, random, rates)
         history = History(0, {})
-        await Workload(pool, history, random).run(3, 120)
+        workload = Workload(pool, history, random)
+        while not faults.struck:
+            await workload.run(3, 120)
         assert pool.context.health.reason is None
-    assert faults.struck
     await require_recovery(machine, history)
 
 
