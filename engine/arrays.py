@@ -30,6 +30,12 @@ def run_starts(values: Words) -> Mask:
     return first
 
 
+def distinct(values: Words) -> Words:
+    """In order. Many times faster than `np.unique` when the values come in runs."""
+    values = np.sort(values[run_starts(values)])
+    return values[run_starts(values)]
+
+
 def spans(first: Mask) -> list[tuple[int, int]]:
     """The start and stop of each stretch that begins at a marked position."""
     starts = first.nonzero()[0].tolist()

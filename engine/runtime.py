@@ -13,12 +13,13 @@ import trio
 T = TypeVar("T")
 
 _BRIEF_SECONDS = 0.001
+_STALL_SECONDS = 0.016
 
 
 class Runtime:
     def __init__(self) -> None:
         self.cores = min(8, len(os.sched_getaffinity(0)))
-        self._brief_seconds = 1.0
+        self._mean_commit_seconds = 2 * _BRIEF_SECONDS
 
     async def offload(self, work: Callable[[], T]) -> T:
         """Runs `work` on a worker thread. Once started, it finishes even if the caller is cancelled."""
@@ -29,14 +30,15 @@ class Runtime:
         """Whether commits have lately been quick enough to run on the trio thread.
 
         On flash one takes about as long as the trip to a thread and back, which would halve the rate of
-        synchronous writes. One slow commit sends the next ones to a thread again.
+        synchronous writes. A stall, or a few slow commits, send the next ones to a thread again.
         """
-        return self._brief_seconds < _BRIEF_SECONDS
+        return self._mean_commit_seconds < _BRIEF_SECONDS
 
     def run_timed(self, commit: Callable[[], None]) -> None:
         start = time.perf_counter()
         commit()
-        self._brief_seconds = max(time.perf_counter() - start, self._brief_seconds / 2)
+        seconds = min(time.perf_counter() - start, _STALL_SECONDS)
+        self._mean_commit_seconds += (seconds - self._mean_commit_seconds) / 8
 
     async def offload_brief(self, commit: Callable[[], None]) -> None:
         if self.is_brief:

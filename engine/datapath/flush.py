@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import trio
 
-from engine.arrays import BLOCK_BYTES, NO_WORDS, Bytes, Octets, Words, slices
+from engine.arrays import BLOCK_BYTES, NO_WORDS, Bytes, Octets, Words, distinct, slices
 from engine.context import Context
 from engine.datapath.lun import Attributes, Lun
 from engine.datapath.matching import Matcher, first_copies
@@ -34,17 +34,16 @@ _ATTEMPTS = 3
 class _Work:
     """The blocks of one batch, in order of LUN and block number, as they pass through the stages."""
 
-    def __init__(self, blocks: Octets, contents: list[tuple[Lun, dict[int, int]]]) -> None:
+    def __init__(self, blocks: Octets, contents: list[tuple[Lun, Words]]) -> None:
+        """For each LUN, rows of block number and slot, by number."""
         self.blocks = blocks
         self.luns: list[tuple[Lun, slice]] = []
         numbers, slots, count = [NO_WORDS], [NO_WORDS], 0
-        for lun, cached in contents:
-            keys = np.fromiter(cached, np.int64, len(cached))
-            order = keys.argsort(kind="stable")
-            numbers.append(keys[order])
-            slots.append(np.fromiter(cached.values(), np.int64, len(cached))[order])
-            self.luns.append((lun, slice(count, count + len(cached))))
-            count += len(cached)
+        for lun, rows in contents:
+            numbers.append(rows[:, 0])
+            slots.append(rows[:, 1])
+            self.luns.append((lun, slice(count, count + len(rows))))
+            count += len(rows)
         self.numbers, self.slots = np.concatenate(numbers), np.concatenate(slots)
         self.patterns, self.checksums = np.empty(count, np.int64), np.empty(count, np.int64)
         self.fingerprints = np.empty((count, 4), np.int64)
@@ -118,7 +117,7 @@ class Flusher:
                     self._blocks.pinned = NO_WORDS
 
     async def _flush(self, batch: Batch) -> None:
-        work = _Work(self._cache.blocks, [(lun, lun.frozen) for lun in batch.luns])
+        work = _Work(self._cache.blocks, [(lun, lun.frozen.rows()) for lun in batch.luns])
         await self._run(len(work.slots), work.classify)
         plan = self._plan(work)
         await self._run(len(plan.new), plan.packing.compress)
@@ -147,7 +146,7 @@ class Flusher:
     def store_now(self, lun: Lun, contents: dict[int, Bytes]) -> None:
         """Puts a block or two straight into the map, within the caller's transaction. The cache is empty."""
         blocks = np.frombuffer(b"".join(contents.values()), np.uint8).reshape(-1, BLOCK_BYTES)
-        work = _Work(blocks, [(lun, {number: slot for slot, number in enumerate(contents)})])
+        work = _Work(blocks, [(lun, np.array(sorted((number, slot) for slot, number in enumerate(contents))))])
         work.classify(slice(0, len(contents)))
         plan = self._plan(work)
         plan.packing.compress(slice(0, len(plan.new)))
@@ -158,11 +157,11 @@ class Flusher:
         hashed = (work.patterns < 0).nonzero()[0]
         addresses = np.full(len(work.slots), -1)
         copies = hashed[first_copies(work.fingerprints[hashed])] if len(hashed) else hashed
-        distinct = hashed[copies == hashed]
-        if len(distinct):
-            addresses[distinct] = self._matcher.match(work.fingerprints[distinct])
+        firsts = hashed[copies == hashed]
+        if len(firsts):
+            addresses[firsts] = self._matcher.match(work.fingerprints[firsts])
         self._blocks.pinned = addresses[addresses >= 0]
-        new = distinct[addresses[distinct] < 0]
+        new = firsts[addresses[firsts] < 0]
         breaks = abs(np.diff(work.numbers[new], prepend=0)) > _NEIGHBOUR_BLOCKS
         return _Plan(
             hashed,
@@ -175,7 +174,7 @@ class Flusher:
     async def _unshare(self, work: _Work) -> None:
         """Copying a shared leaf counts 512 references, so many of those get transactions of their own."""
         step = self._destager.step_pages
-        leaves = [(lun, np.unique(work.numbers[part] >> 9)) for lun, part in work.luns]
+        leaves = [(lun, distinct(work.numbers[part] >> 9)) for lun, part in work.luns]
         if sum(len(indexes) * (lun.map.height + 1) for lun, indexes in leaves) <= step:
             return
         for lun, indexes in leaves:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from engine.encoding.slots import SlotTable
 from engine.mapping.entries import Map
 
 MAX_LUN_BYTES = 1 << 50
@@ -24,8 +25,8 @@ class Lun:
     map: Map = field(default_factory=Map)
     writable: bool = False
     # The write cache's slot for each block that it holds, in the active batch and in the frozen one.
-    active: dict[int, int] = field(default_factory=dict)
-    frozen: dict[int, int] = field(default_factory=dict)
+    active: SlotTable = field(default_factory=SlotTable)
+    frozen: SlotTable = field(default_factory=SlotTable)
 
     def attributes(self) -> Attributes:
         return self.size, self.mode, self.uid, self.gid, self.atime_ns, self.mtime_ns, self.ctime_ns

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import trio
@@ -19,19 +18,24 @@ async def in_parallel(context: Context, count: int, work: Callable[[slice], None
     if count < context.settings.offload_blocks:
         work(slice(0, count))
         return
-    parts = max(1, min(context.runtime.cores, count // (4 * context.settings.offload_blocks)))
-    length = -(-count // parts // 8) * 8
+    # Workers take small parts in turn, so that they finish together however busy their cores are.
+    length = 8 * context.settings.offload_blocks
+    starts = iter(range(0, count, length))
     errors: list[Exception] = []
 
-    async def run(part: slice) -> None:
+    def take_parts() -> None:
+        for start in starts:
+            work(slice(start, min(count, start + length)))
+
+    async def run() -> None:
         try:
-            await context.runtime.offload(partial(work, part))
+            await context.runtime.offload(take_parts)
         except Exception as error:
             errors.append(error)
 
     async with trio.open_nursery() as nursery:
-        for start in range(0, count, length):
-            nursery.start_soon(run, slice(start, min(count, start + length)))
+        for _ in range(min(context.runtime.cores, -(-count // length))):
+            nursery.start_soon(run)
     if errors:
         raise errors[0]
 

@@ -5,7 +5,6 @@ that fails its checksum is simply looked up and read again.
 """
 
 from collections.abc import Callable
-from itertools import repeat
 
 import numpy as np
 import trio
@@ -116,8 +115,7 @@ class Reader:
 
     def block(self, lun: Lun, number: int, wait: bool = True) -> bytes:
         """One block, with no array set-up. With `wait` it may block the thread on a device."""
-        slot = lun.active.get(number)
-        if slot is not None or (slot := lun.frozen.get(number)) is not None:
+        if (slot := lun.active.get(number)) >= 0 or (slot := lun.frozen.get(number)) >= 0:
             self._counters.write_cache_hits += 1
             return self._cache.block(slot)
         entry = self._trees.entry(lun.map, number)
@@ -162,7 +160,7 @@ class Reader:
             for slot in ((entries >= PAGE) | (entries < 0)).nonzero()[0].tolist():
                 out[slot] = np.frombuffer(self.block(lun, first + slot), np.uint8)
         for cached in filter(None, (lun.frozen, lun.active)):
-            slots = np.fromiter(map(cached.get, range(first, first + count), repeat(-1)), np.int64, count)
+            slots = cached.get_range(first, count)
             hits = slots >= 0
             out[hits] = self._cache.blocks[slots[hits]]
             stored &= ~hits

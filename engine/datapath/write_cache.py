@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from engine.arrays import BLOCK_BYTES, Bytes
 from engine.datapath.lun import Attributes, Lun
+from engine.encoding.slots import SlotTable
 from engine.storage.device import aligned_buffer
 
 
@@ -22,9 +23,10 @@ class WriteCache:
     def __init__(self, batch_blocks: int, batch_luns: int) -> None:
         self.batch_blocks = batch_blocks
         self._batch_luns = batch_luns
-        self.blocks = aligned_buffer(2 * batch_blocks * BLOCK_BYTES).reshape(-1, BLOCK_BYTES)
+        # Slot 0 stays zeros, and stands for every such block.
+        self.blocks = aligned_buffer((1 + 2 * batch_blocks) * BLOCK_BYTES).reshape(-1, BLOCK_BYTES)
         self._bytes = self.blocks.data.cast("B")
-        self.active = Batch(0)
+        self.active = Batch(1)
         self.frozen: Batch | None = None
 
     @property
@@ -44,16 +46,10 @@ class WriteCache:
     def put(self, lun: Lun, sequence: int, first_block: int = 0, data: Bytes = b"") -> None:
         """Takes whole blocks, or with none a change of attributes."""
         batch = self.active
-        slot, count = batch.first_slot + batch.block_count, len(data) // BLOCK_BYTES
-        self._bytes[slot * BLOCK_BYTES : (slot + count) * BLOCK_BYTES] = data
-        if count == 1:
-            lun.active[first_block] = slot
-        else:
-            lun.active.update(
-                zip(range(first_block, first_block + count), range(slot, slot + count), strict=True)
-            )
+        if data:
+            lun.active.put(first_block, data, self._bytes, batch.first_slot + batch.block_count)
         batch.luns[lun] = None
-        batch.block_count += count
+        batch.block_count += len(data) // BLOCK_BYTES
         batch.last_sequence = sequence
 
     def block(self, slot: int) -> bytes:
@@ -62,15 +58,15 @@ class WriteCache:
     def freeze(self) -> Batch:
         assert self.frozen is None
         batch = self.frozen = self.active
-        self.active = Batch(self.batch_blocks - batch.first_slot)
+        self.active = Batch(self.batch_blocks + 2 - batch.first_slot)
         for lun in batch.luns:
             batch.luns[lun] = lun.attributes()
-            lun.frozen, lun.active = lun.active, {}
+            lun.frozen, lun.active = lun.active, SlotTable()
         return batch
 
     def retire(self) -> None:
         """Forgets the frozen batch, which the map now holds."""
         assert self.frozen is not None
         for lun in self.frozen.luns:
-            lun.frozen = {}
+            lun.frozen = SlotTable()
         self.frozen = None

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 import trio
 
-from engine.arrays import Words, slices
+from engine.arrays import Words, distinct, slices
 from engine.context import Context
 from engine.dedup.chunks import Chunks
 from engine.dedup.flatten import merged_rows, worth_flattening
@@ -89,13 +89,13 @@ class Index:
     def add(self, prefixes: Words, addresses: Words) -> None:
         """Call it in the transaction that makes the blocks, once their fingerprints are set."""
         overlay = self.levels.overlay
-        pages = np.unique(addresses >> 9)
+        pages = distinct(addresses >> 9)
         overlay.extend_to(int(pages[-1]) + 1)
-        stale = pages[overlay.values[pages] != self._memory.generation]
-        overlay.set(stale, self._memory.generation)
+        stale = overlay.values[pages] != self._memory.generation
+        overlay.set(pages[stale], self._memory.generation)
         # Marking a range hides its older tuples, so those that are still live come along.
         sizes = np.bincount(pages.searchsorted(addresses >> 9))
-        for page in np.intersect1d(stale, pages[sizes < 512]).tolist():
+        for page in pages[stale & (sizes < 512)].tolist():
             self._add_page(page)
         self._memory.add(prefixes & KEY_MASK, addresses)
         if len(self._memory) >= self._context.settings.index_tuples:

@@ -110,36 +110,30 @@ def pack(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, const uint8_t[:
          uint8_t[::1] out, int64_t[::1] places, int64_t[::1] lengths):
     """Compresses blocks in groups that end before each break. Places get their offsets within `out`."""
     cdef uint8_t joined[GROUP * BLOCK]
-    cdef const uint8_t *data
     cdef Py_ssize_t first = 0, used = 0, size, members, pairs, i, count = slots.shape[0]
-    cdef bint adjacent
     assert out.shape[0] >= count * BLOCK and breaks.shape[0] == places.shape[0] == lengths.shape[0] == count
     cdef void *compressor = ZSTD_createCCtx()
     if compressor == NULL:
         raise MemoryError
     with nogil:
         while first < count:
-            members, adjacent = 1, True
+            members, size, pairs = 1, 0, 0
             while members < GROUP and first + members < count and not breaks[first + members]:
-                adjacent = adjacent and slots[first + members] == slots[first] + members
                 members += 1
-            size, pairs = 0, 0
-            for i in range(members if codec != RAW else 0):
-                pairs += equal_pairs(&blocks[slots[first + i], 0])
+            # Copied first, since a sample of memory that is not yet cached costs more than the whole copy.
+            for i in range(members):
+                memcpy(joined + i * BLOCK, &blocks[slots[first + i], 0], BLOCK)
+                pairs += equal_pairs(joined + i * BLOCK) if codec != RAW else 0
             if pairs > RANDOM_PAIRS * members:
-                data = &blocks[slots[first], 0]
-                if not adjacent:
-                    for i in range(members):
-                        memcpy(joined + i * BLOCK, &blocks[slots[first + i], 0], BLOCK)
-                    data = joined
-                size = squeeze(compressor, codec, data, members * BLOCK, &out[used])
+                size = squeeze(compressor, codec, joined, members * BLOCK, &out[used])
+            if not size:
+                memcpy(&out[used], joined, members * BLOCK)
             for i in range(members):
                 if size:
                     places[first + i] = used << 8 | codec << 6 | (members - 1) << 3 | i
                 else:
                     # Raw blocks stand alone, so that reading one does not fetch its neighbours.
                     places[first + i] = (used + i * BLOCK) << 8
-                    memcpy(&out[used + i * BLOCK], &blocks[slots[first + i], 0], BLOCK)
                 lengths[first + i] = size if size else BLOCK
             used += size if size else members * BLOCK
             first += members

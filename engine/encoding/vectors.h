@@ -81,23 +81,28 @@ static inline void blake3_blocks(const uint8_t **blocks, uint8_t **digests)
     for (int first = 0; first < 16; first += width) hash(blocks + first, digests + first);
 }
 
-typedef uint32_t lanes __attribute__((vector_size(64)));
+typedef uint32_t lanes __attribute__((vector_size(32)));
 
 /* target += factor * source, bytewise in GF(2^8) modulo 0x11D. */
-WIDEST static inline void galois_add(uint8_t *target, const uint8_t *source, size_t length, unsigned factor)
+WIDEST static inline void galois_add(uint8_t *restrict target, const uint8_t *restrict source, size_t length,
+                                     unsigned factor)
 {
-    for (size_t at = 0; at < length; at += sizeof(lanes)) {
-        size_t count = length - at < sizeof(lanes) ? length - at : sizeof(lanes);
-        lanes sum = {0}, term = {0};
-        if (count == sizeof(lanes)) memcpy(&sum, target + at, sizeof sum), memcpy(&term, source + at, sizeof term);
-        else memcpy(&sum, target + at, count), memcpy(&term, source + at, count);
-        for (unsigned bits = factor;;) {
+    if (factor == 1) {
+        for (size_t at = 0; at < length; at++) target[at] ^= source[at];
+        return;
+    }
+    size_t at = 0;
+    for (; at + sizeof(lanes) <= length; at += sizeof(lanes)) {
+        lanes sum, term;
+        memcpy(&sum, target + at, sizeof sum), memcpy(&term, source + at, sizeof term);
+        for (unsigned bits = factor; bits; bits >>= 1) {
             if (bits & 1) sum ^= term;
-            if (!(bits >>= 1)) break;
             lanes carry = term & 0x80808080;
             term = ((term ^ carry) << 1) ^ ((carry - (carry >> 7)) & 0x1D1D1D1D);
         }
-        if (count == sizeof(lanes)) memcpy(target + at, &sum, sizeof sum);
-        else memcpy(target + at, &sum, count);
+        memcpy(target + at, &sum, sizeof sum);
     }
+    for (; at < length; at++)
+        for (unsigned bits = factor, term = source[at]; bits; bits >>= 1, term = term << 1 ^ (term >> 7) * 0x11D)
+            if (bits & 1) target[at] ^= term;
 }

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from engine.arrays import NO_WORDS, Words, totals, words
+from engine.arrays import NO_WORDS, Words, distinct, totals, words
 from engine.metadata.page_store import PageStore
 from engine.metadata.pages import PAGE_CELLS, PageKind
 from engine.metadata.resident import Resident
@@ -46,7 +46,7 @@ class Counts:
         pieces, needed = [NO_WORDS], len(references)
         while needed:
             if not len(self._vacant):
-                self._vacant = self._next_page()
+                self._vacant = self._next_vacancies(needed)
             pieces.append(self._vacant[:needed])
             self._vacant = self._vacant[needed:]
             needed -= len(pieces[-1])
@@ -55,7 +55,8 @@ class Counts:
         self._store.set(self.first_cell + items, references + UNREFERENCED)
         return items
 
-    def _next_page(self) -> Words:
+    def _next_vacancies(self, needed: int) -> Words:
+        """Those of one sparse page, or else of as many new pages as are needed."""
         summaries = self.summaries
         if not self._sparse_pages and self._freed_since_scan > len(summaries.values):
             # Refilling a page rewrites it, which pays only if half of it is free.
@@ -68,8 +69,9 @@ class Counts:
                 # The cells lag behind the summary if this very call has already taken from the page.
                 if len(vacant) and len(vacant) == PAGE_CELLS - (summaries.values[page] & USED):
                     return page * PAGE_CELLS + vacant
-        summaries.extend_to(len(summaries.values) + 1)
-        return np.arange(self.high - PAGE_CELLS, self.high)
+        first = self.high
+        summaries.extend_to(len(summaries.values) - (-needed // PAGE_CELLS))
+        return np.arange(first, self.high)
 
     def _count_used(self, items: Words, step: int) -> Words:
         pages, counts = totals(items >> 9, np.full(len(items), step))
@@ -85,7 +87,7 @@ class Counts:
         items = items[items < self.high]
         if len(items):
             self._store.add(self.first_cell + items, np.full(len(items), -1))
-            pages = np.unique(items >> 9)
+            pages = distinct(items >> 9)
             self.summaries.set(pages, self.summaries.values[pages] | SUSPECT)
 
     def suspect_pages(self) -> Words:

@@ -49,7 +49,7 @@ class Descriptors:
         self.changed: set[int] = set()
         # Cleared for a repair: until they are recounted, no live bytes does not mean that a segment is empty.
         self.trusted = True
-        self.live_bytes = dict.fromkeys(Kind, 0)
+        self.live_bytes: dict[int, int] = dict.fromkeys(Kind, 0)
         self.segment_count = dict.fromkeys(Kind, 0)
 
     def __len__(self) -> int:
@@ -113,9 +113,9 @@ class Descriptors:
         return hosted
 
     def add_live(self, segment: int, amount: int) -> None:
-        if 0 <= segment < self.high and self.shape[segment]:
+        if 0 <= segment < self.high and (shape := self.shape.item(segment)):
             self.live[segment] += amount
-            self.live_bytes[self.kind(segment)] += amount
+            self.live_bytes[shape >> 60] += amount
             self.changed.add(segment)
 
     def add_live_many(self, segments: Words, amounts: Words) -> None:

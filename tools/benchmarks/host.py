@@ -1,12 +1,13 @@
 """The machine under the stores: its scratch space, page cache and description."""
 
 import errno
+import mmap
 import os
 import platform
 import re
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from tools.benchmarks.processes import run
@@ -76,3 +77,16 @@ def _data_ranges(descriptor: int) -> Iterator[tuple[int, int]]:
             raise
         end = os.lseek(descriptor, start, os.SEEK_HOLE)
         yield start, end
+
+
+def warm_memory(size_bytes: int) -> None:
+    """Touches free memory and frees it again, for the page cache to grow into.
+
+    A virtual machine hands idle pages back to its host, and the next touch costs ten times a copy. A store
+    that follows one with a large cache would be spared that, and the others not.
+    """
+    free_bytes = os.sysconf("SC_AVPHYS_PAGES") * mmap.PAGESIZE
+    with mmap.mmap(-1, min(size_bytes, free_bytes * 3 // 4), mmap.MAP_PRIVATE) as memory:
+        with suppress(OSError):
+            memory.madvise(mmap.MADV_HUGEPAGE)
+        memory[:: mmap.PAGESIZE] = bytes(-(-len(memory) // mmap.PAGESIZE))

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tools.benchmarks import host
 from tools.benchmarks.processes import run, timed
 from tools.benchmarks.store import Store
 from tools.benchmarks.units import BLOCK_BYTES, MIB
@@ -18,6 +19,7 @@ def copy_seconds(source: Path, target: Path, size_bytes: int) -> float:
 
 def cold_read_mib_per_second(store: Store, luns: Sequence[Path]) -> float:
     store.remount_cold()
+    host.warm_memory(2 * sum(lun.stat().st_size for lun in luns))
     seconds = sum(timed(run, "dd", f"if={lun}", "of=/dev/null", "bs=1M") for lun in luns)
     return sum(lun.stat().st_size for lun in luns) / MIB / seconds
 

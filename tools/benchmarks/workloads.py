@@ -35,6 +35,7 @@ def images(store: Store, plan: Plan) -> Values:
     for source in sources:
         # Holes too: the first read of one allocates pages, which only one store would pay for.
         run("dd", f"if={source}", "of=/dev/null", "bs=1M")
+    host.warm_memory(2 * len(luns) * IMAGE_BYTES)
     seconds = sum(copy_seconds(source, lun, IMAGE_BYTES) for source, lun in pairs)
     yield "images-write", len(luns) * IMAGE_BYTES / MIB / seconds
     yield "images-space", store.used_bytes() / MIB
@@ -49,7 +50,9 @@ def images(store: Store, plan: Plan) -> Values:
 
 
 def unique_write(store: Store, plan: Plan) -> Values:
-    yield "unique-write", fio.fill(store.create_lun("lun", plan.lun_bytes)).mib_per_second
+    lun = store.create_lun("lun", plan.lun_bytes)
+    host.warm_memory(2 * plan.lun_bytes)
+    yield "unique-write", fio.fill(lun).mib_per_second
 
 
 def small_requests(store: Store, plan: Plan) -> Values:
