@@ -20,7 +20,7 @@ setup(
                 libraries=LIBRARIES.get(name, []),
                 extra_compile_args=["-O3", "-g0"],
             )
-            for name in ("blocks", "bloom", "cells", "checksum", "galois", "slots", "tuples")
+            for name in ("blocks", "bloom", "cells", "checksum", "galois", "hash_tables", "tuples")
         ],
         build_dir="build/cython",
         compiler_directives={

@@ -146,7 +146,9 @@ class Flusher:
     def store_now(self, lun: Lun, contents: dict[int, Bytes]) -> None:
         """Puts a block or two straight into the map, within the caller's transaction. The cache is empty."""
         blocks = np.frombuffer(b"".join(contents.values()), np.uint8).reshape(-1, BLOCK_BYTES)
-        work = _Work(blocks, [(lun, np.array(sorted((number, slot) for slot, number in enumerate(contents))))])
+        work = _Work(
+            blocks, [(lun, np.array(sorted((number, slot) for slot, number in enumerate(contents))))]
+        )
         work.classify(slice(0, len(contents)))
         plan = self._plan(work)
         plan.packing.compress(slice(0, len(plan.new)))

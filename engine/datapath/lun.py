@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from engine.encoding.slots import SlotTable
+from engine.encoding.hash_tables import SlotTable
 from engine.mapping.entries import Map
 
 MAX_LUN_BYTES = 1 << 50

@@ -160,7 +160,7 @@ class Reader:
             for slot in ((entries >= PAGE) | (entries < 0)).nonzero()[0].tolist():
                 out[slot] = np.frombuffer(self.block(lun, first + slot), np.uint8)
         for cached in filter(None, (lun.frozen, lun.active)):
-            slots = cached.get_range(first, count)
+            slots = cached.lookup(np.arange(first, first + count))
             hits = slots >= 0
             out[hits] = self._cache.blocks[slots[hits]]
             stored &= ~hits

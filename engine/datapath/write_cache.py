@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from engine.arrays import BLOCK_BYTES, Bytes
 from engine.datapath.lun import Attributes, Lun
-from engine.encoding.slots import SlotTable
+from engine.encoding.hash_tables import SlotTable
 from engine.storage.device import aligned_buffer
 
 

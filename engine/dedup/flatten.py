@@ -4,10 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from engine.arrays import Words
+from engine.arrays import Words, run_starts
 from engine.counters import Counters
 from engine.dedup.levels import Level, Levels
-from engine.dedup.memory_level import merge
 
 _FAN_IN = 4
 
@@ -21,6 +20,13 @@ def worth_flattening(stack: list[Level], live_blocks: int) -> list[Level]:
         if 2 * sizes[start] <= sum(sizes[start + 1 :]):
             return stack[start:]
     return []
+
+
+def _merge(runs: list[Words]) -> Words:
+    """One table of (key, address) sorted by key. Of equal keys, the one in the earliest run stays."""
+    rows = np.concatenate(runs)
+    rows = rows[rows[:, 0].argsort(kind="stable")]
+    return rows[run_starts(rows[:, 0])]
 
 
 def merged_rows(levels: Levels, sources: list[Level], counters: Counters) -> Iterator[Words]:
@@ -43,5 +49,5 @@ def merged_rows(levels: Levels, sources: list[Level], counters: Counters) -> Ite
             and all(len(head) or not rest for head, rest in zip(heads, unread, strict=True))
         ):
             cuts = [len(head) for head in heads]  # only chunks that are out of order come to this
-        yield merge([head[:cut] for head, cut in zip(heads, cuts, strict=True)])
+        yield _merge([head[:cut] for head, cut in zip(heads, cuts, strict=True)])
         heads = [head[cut:] for head, cut in zip(heads, cuts, strict=True)]

@@ -12,7 +12,7 @@ from engine.context import Context
 from engine.dedup.chunks import Chunks
 from engine.dedup.flatten import merged_rows, worth_flattening
 from engine.dedup.levels import Level, Levels
-from engine.dedup.memory_level import MemoryLevel
+from engine.encoding.hash_tables import HashTable
 from engine.errors import Corruption, NoSpace
 from engine.health import Chore
 from engine.metadata.recovery import Metadata
@@ -30,6 +30,13 @@ class Source(Protocol):
     def census(self) -> tuple[int, int]: ...
 
     def live_fingerprints(self, count_page: int) -> tuple[Words, Words]: ...
+
+
+class MemoryLevel(HashTable):
+    """The youngest level."""
+
+    def __init__(self, generation: int) -> None:
+        self.generation = generation
 
 
 class Index:
@@ -77,7 +84,7 @@ class Index:
         keys = prefixes & KEY_MASK
         self._counters.index_lookups += len(keys)
         found = self._memory.lookup(keys)
-        if self._spilling:
+        if self._spilling is not None:
             found = np.where(found < 0, self._spilling.lookup(keys), found)
         try:
             if not self._damaged:

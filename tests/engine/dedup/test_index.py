@@ -6,7 +6,6 @@ from engine.arrays import words
 from engine.dedup.chunks import Chunks
 from engine.dedup.flatten import merged_rows
 from engine.dedup.levels import Levels
-from engine.dedup.memory_level import MemoryLevel
 from engine.metadata.pages import PageKind
 from engine.pool.lifecycle import Mode
 from tests.engine import rig
@@ -37,16 +36,6 @@ def shuffled(data):
     return (
         np.random.default_rng(0).permutation(np.frombuffer(data, np.uint8).reshape(-1, rig.BLOCK)).tobytes()
     )
-
-
-def test_the_youngest_tuple_wins_in_memory():
-    rng, level, model = np.random.default_rng(0), MemoryLevel(1), {}
-    for size in (3000, 1, 1200, 40, 500, 2000, 7):
-        keys, addresses = rng.choice(8000, size, replace=False), rng.integers(0, 1 << 30, size)
-        level.add(keys, addresses)
-        model |= zip(keys.tolist(), addresses.tolist(), strict=True)
-        assert level.lookup(np.arange(8000)).tolist() == [model.get(key, -1) for key in range(8000)]
-    assert list(map(tuple, level.rows().tolist())) == sorted(model.items())
 
 
 @pytest.mark.parametrize("filter_bytes", [1, 1 << 20])

@@ -1,10 +1,21 @@
 from random import Random
 
+import numpy as np
 import pytest
 
-from engine.encoding.slots import SlotTable
+from engine.encoding.hash_tables import HashTable, SlotTable
 
 BLOCK = 4096
+
+
+def test_the_last_value_added_for_a_key_stays():
+    random, table, model = np.random.default_rng(0), HashTable(), {}
+    for count in (0, 1, 3, 4, 1000, 7, 5000):
+        keys, values = random.integers(0, 3000, (2, count)) << 36
+        assert table.lookup(keys).tolist() == [model.get(key, -1) for key in keys.tolist()]
+        table.add(keys, values)
+        model.update(zip(keys.tolist(), values.tolist(), strict=True))
+        assert list(map(tuple, table.rows().tolist())) == sorted(model.items())
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -20,7 +31,7 @@ def test_the_table_and_its_cache_hold_what_a_dict_would(seed):
         model.update(enumerate(blocks, first))
         slot += len(blocks)
         near = range(first - 5, first + 80)
-        assert table.get_range(near.start, len(near)).tolist() == [table.get(number) for number in near]
+        assert table.lookup(np.array(near)).tolist() == [table.get(number) for number in near]
         assert [table.get(number) >= 0 for number in near] == [number in model for number in near]
     assert len(table) == len(model)
     held = [(number, cache[slot * BLOCK : (slot + 1) * BLOCK]) for number, slot in table.rows().tolist()]

@@ -1,0 +1,115 @@
+"""Hash tables from words to words, for the write cache and the index. A dict would make two objects a block."""
+
+import os
+
+import numpy as np
+
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+from libc.string cimport memcmp, memcpy, memset
+
+cdef enum:
+    BLOCK = 4096
+
+cdef struct Entry:
+    int64_t key
+    int64_t value
+
+# Clients choose the keys, and must not be able to crowd them into one place. No result depends on it.
+cdef uint64_t salt = int.from_bytes(os.urandom(8), "little")
+cdef uint8_t zeros[BLOCK]
+memset(zeros, 0, BLOCK)
+
+
+cdef class HashTable:
+    """A key that is absent has the value -1."""
+
+    cdef Entry *entries
+    # Twice as many as the entries have room for. Each is an index among them, or -1.
+    cdef int32_t *buckets
+    cdef Py_ssize_t count, room
+
+    def __dealloc__(self):
+        PyMem_Free(self.entries)
+
+    def __len__(self):
+        return self.count
+
+    cdef inline int32_t *bucket(self, int64_t key) noexcept:
+        cdef uint64_t mask = 2 * self.room - 1, at = (<uint64_t>key ^ salt) * 0x9E3779B97F4A7C15ULL
+        at = (at ^ at >> 32) * 0xD6E8FEB86659FD93ULL >> 32
+        while self.buckets[at & mask] >= 0 and self.entries[self.buckets[at & mask]].key != key:
+            at += 1
+        return &self.buckets[at & mask]
+
+    cdef inline int64_t find(self, int64_t key) noexcept:
+        cdef int32_t index = self.bucket(key)[0] if self.count else -1
+        return self.entries[index].value if index >= 0 else -1
+
+    cdef inline void store(self, int64_t key, int64_t value) noexcept:
+        """The caller has reserved room."""
+        cdef int32_t *bucket = self.bucket(key)
+        if bucket[0] < 0:
+            bucket[0] = self.count
+            self.count += 1
+        self.entries[bucket[0]] = Entry(key, value)
+
+    cdef reserve(self, Py_ssize_t more):
+        cdef Py_ssize_t i, room = max(4, self.room)
+        if self.count + more <= self.room:
+            return
+        while room < self.count + more:
+            room *= 2
+        cdef Entry *entries = <Entry *>PyMem_Malloc(room * (sizeof(Entry) + 2 * sizeof(int32_t)))
+        if entries == NULL:
+            raise MemoryError
+        for i in range(self.count):
+            entries[i] = self.entries[i]
+        PyMem_Free(self.entries)
+        self.entries, self.buckets, self.room = entries, <int32_t *>(entries + room), room
+        memset(self.buckets, 0xFF, 2 * room * sizeof(int32_t))
+        for i in range(self.count):
+            self.bucket(entries[i].key)[0] = i
+
+    def get(self, int64_t key):
+        return self.find(key)
+
+    def lookup(self, const int64_t[:] keys):
+        result = np.empty(keys.shape[0], np.int64)
+        cdef int64_t[::1] values = result
+        cdef Py_ssize_t i
+        for i in range(keys.shape[0]):
+            values[i] = self.find(keys[i])
+        return result
+
+    def add(self, const int64_t[:] keys, const int64_t[:] values):
+        """A key that is there already gets the new value."""
+        cdef Py_ssize_t i
+        assert keys.shape[0] == values.shape[0]
+        self.reserve(keys.shape[0])
+        for i in range(keys.shape[0]):
+            self.store(keys[i], values[i])
+
+    def rows(self):
+        """Each key and its value, by key."""
+        result = np.empty((self.count, 2), np.int64)
+        cdef int64_t[:, ::1] rows = result
+        if self.count:
+            memcpy(&rows[0, 0], self.entries, self.count * sizeof(Entry))
+        return result.take(result[:, 0].argsort(), axis=0)
+
+
+cdef class SlotTable(HashTable):
+    """From block numbers to slots of the write cache."""
+
+    def put(self, int64_t first, const uint8_t[::1] data, uint8_t[::1] cache, Py_ssize_t slot):
+        """Copies blocks to the slots from `slot` on. Those of zeros share slot 0, which must hold zeros."""
+        cdef Py_ssize_t i, count = data.shape[0] // BLOCK
+        assert 0 < slot <= cache.shape[0] // BLOCK - count
+        self.reserve(count)
+        for i in range(count):
+            if memcmp(&data[i * BLOCK], zeros, BLOCK) == 0:
+                self.store(first + i, 0)
+            else:
+                memcpy(&cache[(slot + i) * BLOCK], &data[i * BLOCK], BLOCK)
+                self.store(first + i, slot + i)
