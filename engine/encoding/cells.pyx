@@ -24,32 +24,61 @@ def apply_deltas(int64_t[::1] page, const uint8_t[::1] bucket, int64_t included)
                 page[delta[0] & 511] = delta[1]
 
 
-def gather(const int64_t[:, ::1] frames, dict frame_of, uint8_t[::1] used, const int64_t[:] cells,
-           int64_t[::1] out, Py_ssize_t start):
-    """Reads cells from `start` on. Returns the position of the first whose page is not cached, or the count."""
-    cdef int64_t page = -1
-    cdef Py_ssize_t i, frame = 0
-    assert out.shape[0] == cells.shape[0]
-    for i in range(start, cells.shape[0]):
-        if cells[i] >> 9 != page:
-            page = cells[i] >> 9
-            found = frame_of.get(page)
-            if found is None:
-                return i
-            frame = found
-            used[frame] = 1
-        out[i] = frames[frame, cells[i] & 511]
-    return cells.shape[0]
+cdef class CachedCells:
+    """The cells of the pages in a cache. `load` brings a page in and returns its frame, or raises."""
 
+    cdef int64_t[:, ::1] frames
+    cdef dict frame_of
+    cdef uint8_t[::1] used
+    cdef object load
+    cdef object counters
 
-def scatter(int64_t[:, ::1] frames, dict frame_of, const int64_t[:] cells, const int64_t[:] values, bint add):
-    """Sets, or adds to, those cells whose pages are cached."""
-    cdef int64_t page = -1
-    cdef Py_ssize_t i, frame = -1
-    assert values.shape[0] == cells.shape[0]
-    for i in range(cells.shape[0]):
-        if cells[i] >> 9 != page:
-            page = cells[i] >> 9
-            frame = frame_of.get(page, -1)
-        if frame >= 0:
-            frames[frame, cells[i] & 511] = <uint64_t>values[i] + (<uint64_t>frames[frame, cells[i] & 511] if add else 0)
+    def __init__(self, frames, frame_of, used, load, counters):
+        self.frames, self.frame_of, self.used = frames, frame_of, used
+        self.load, self.counters = load, counters
+
+    cpdef int64_t cell(self, int64_t address) except? -1:
+        cdef Py_ssize_t frame = self.frame_of.get(address >> 9, -1)
+        if frame < 0:
+            frame = self.load(address >> 9)
+        else:
+            self.counters.page_cache_hits += 1
+            self.used[frame] = 1
+        return self.frames[frame, address & 511]
+
+    def descend(self, int64_t first_cell, int64_t tag, int64_t entry, int64_t index, int shift):
+        """Follows entries with this tag in their top four bits, by nine bits of the index from `shift` down."""
+        while shift >= 0 and entry >> 60 == tag >> 60:
+            entry = self.cell(first_cell + ((entry & 0xFFFFFFFFFFLL) << 9 | index >> min(shift, 63) & 511))
+            shift -= 9
+        return entry
+
+    def gather(self, const int64_t[:] cells, int64_t[::1] out, Py_ssize_t start):
+        """Reads cells from `start` on. Returns the position of the first whose page is not cached, or the count."""
+        cdef int64_t page = -1
+        cdef Py_ssize_t i, frame = 0
+        assert out.shape[0] == cells.shape[0]
+        for i in range(start, cells.shape[0]):
+            if cells[i] >> 9 != page:
+                page = cells[i] >> 9
+                frame = self.frame_of.get(page, -1)
+                if frame < 0:
+                    return i
+                self.used[frame] = 1
+            out[i] = self.frames[frame, cells[i] & 511]
+        self.counters.page_cache_hits += 1
+        return cells.shape[0]
+
+    def scatter(self, const int64_t[:] cells, const int64_t[:] values, bint add):
+        """Sets, or adds to, those cells whose pages are cached."""
+        cdef int64_t page = -1
+        cdef int64_t *cell
+        cdef Py_ssize_t i, frame = -1
+        assert values.shape[0] == cells.shape[0]
+        for i in range(cells.shape[0]):
+            if cells[i] >> 9 != page:
+                page = cells[i] >> 9
+                frame = self.frame_of.get(page, -1)
+            if frame >= 0:
+                cell = &self.frames[frame, cells[i] & 511]
+                cell[0] = <uint64_t>values[i] + (<uint64_t>cell[0] if add else 0)

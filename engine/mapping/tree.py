@@ -39,7 +39,7 @@ class _Tier:
 class Tree:
     def __init__(self, store: PageStore, block_counts: Counts, counters: Counters) -> None:
         self._store = store
-        self._cell = store.cell
+        self._descend = store.descend
         self._block_counts = block_counts
         self._counters = counters
         self.counts = Counts(store, PageKind.TREE_COUNTS, PageKind.TREE_SUMMARIES, lambda _: True)
@@ -49,11 +49,7 @@ class Tree:
         shift = LEVEL_BITS * (tree.height - level)
         if index >> shift + LEVEL_BITS:
             return 0
-        entry = tree.root
-        while shift >= 0 and PAGE <= entry < LOST:
-            entry = self._cell(_CELLS + ((entry & _NUMBER) << 9 | index >> shift & 511))
-            shift -= LEVEL_BITS
-        return entry
+        return self._descend(_CELLS, PAGE, tree.root, index, shift)
 
     def children(self, entry: int) -> Words:
         """A copy of the 512 entries below one."""

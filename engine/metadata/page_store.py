@@ -12,7 +12,7 @@ import trio
 
 from engine.arrays import Words, run_starts, spans, totals
 from engine.context import Context
-from engine.encoding.cells import gather, scatter
+from engine.encoding.cells import CachedCells
 from engine.encoding.checksum import checksum
 from engine.errors import Corruption, EngineError, Stopped
 from engine.metadata.checkpoint import Roots
@@ -49,8 +49,12 @@ class PageStore:
         self._segments = segments
         self.deltas = Deltas(context.counters)
         self._cache = PageCache(context.settings.cached_pages)
-        self._frame_of, self._used = self._cache.frame_of, self._cache.used
-        self._cells = self._cache.frames.data.cast("B").cast("q")
+        self._frame_of = self._cache.frame_of
+        self._cells = CachedCells(
+            self._cache.frames, self._frame_of, self._cache.used, self._load, self._counters
+        )
+        # Compiled, since a small read is mostly these.
+        self.cell, self.descend = self._cells.cell, self._cells.descend
         self._tree_stream = Stream(segments, Kind.TREE_PAGES)
         self._block_stream = Stream(segments, Kind.BLOCK_PAGES)
         self._unlogged_deltas: list[Words] = []
@@ -81,15 +85,6 @@ class PageStore:
                 raise Stopped(self._health.reason) from error
             raise
 
-    def cell(self, address: int) -> int:
-        frame = self._frame_of.get(address >> 9)
-        if frame is None:
-            frame = self._load(address >> 9)
-        else:
-            self._counters.page_cache_hits += 1
-            self._used[frame] = 1
-        return self._cells[frame << 9 | address & 511]
-
     def page(self, page: int) -> Words:
         """A view that is valid until the next call to the store."""
         self.cell(page << 9)
@@ -108,9 +103,7 @@ class PageStore:
         values = np.empty(len(cells), np.int64)
         unreadable = set()
         done = 0
-        while (done := gather(self._cache.frames, self._frame_of, self._used, cells, values, done)) < len(
-            cells
-        ):
+        while (done := self._cells.gather(cells, values, done)) < len(cells):
             page = cells.item(done) >> 9
             if page not in unreadable:
                 try:
@@ -122,7 +115,6 @@ class PageStore:
                     unreadable.add(page)
             values[done] = missing or 0
             done += 1
-        self._counters.page_cache_hits += 1
         return values
 
     def set(self, cells: Words, values: Words | int) -> None:
@@ -166,7 +158,7 @@ class PageStore:
             cells & 511,
             values,
         )
-        scatter(self._cache.frames, self._frame_of, cells, values, add)
+        self._cells.scatter(cells, values, add)
         self.deltas.record(rows)
         self._unlogged_deltas.append(rows)
         self.unlogged_rows += len(rows)
@@ -177,7 +169,7 @@ class PageStore:
         if not add and len(cells) == PAGE_CELLS:
             self.replace(page, values)
         elif page in self._frame_of or (not add and self.is_readable(page)):
-            scatter(self._cache.frames, self._frame_of, cells, values, add)
+            self._cells.scatter(cells, values, add)
             self.replace(page, self.page(page))
         else:
             return False

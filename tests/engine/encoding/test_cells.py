@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from engine.encoding.cells import apply_deltas, gather, scatter
+from engine.counters import Counters
+from engine.encoding.cells import CachedCells, apply_deltas
 
 
 @pytest.mark.parametrize("included", [0, 700, 2000])
@@ -22,10 +23,23 @@ def test_gather_stops_at_the_first_page_that_is_not_cached():
     frames = np.arange(3 * 512).reshape(3, 512)
     cells = np.array([70 << 9 | 5, 70 << 9 | 511, 8 << 9, 9 << 9 | 1, 70 << 9])
     used, out = bytearray(3), np.full(5, -1)
-    assert gather(frames, {70: 2, 8: 0}, used, cells, out, 0) == 3
-    assert gather(frames, {70: 2, 8: 0}, used, cells, out, 4) == 5
+    cached = CachedCells(frames, {70: 2, 8: 0}, used, None, Counters())
+    assert cached.gather(cells, out, 0) == 3
+    assert cached.gather(cells, out, 4) == 5
     assert out.tolist() == [1029, 1535, 0, -1, 1024]
     assert list(used) == [1, 0, 1]
+
+
+def test_a_descent_loads_what_it_lacks_and_stops_at_another_tag_or_the_bottom():
+    frames, tag, first = np.zeros((2, 512), np.int64), 3 << 60, 1 << 49
+    frames[0, :2], frames[1, 7] = (-1, tag | 6), tag | 99
+    cached = CachedCells(
+        frames, {first + (5 << 9) >> 9: 0}, bytearray(2), {(first >> 9) + 6: 1}.__getitem__, Counters()
+    )
+    assert cached.descend(first, tag, tag | 5, 512 + 7, 9) == tag | 99
+    assert cached.descend(first, tag, tag | 5, 7, 9) == -1
+    with pytest.raises(KeyError):
+        cached.cell(0)
 
 
 @pytest.mark.parametrize("add", [False, True])
@@ -38,5 +52,5 @@ def test_scatter_changes_only_cached_pages(add):
         if cell >> 9 in frame_of:
             at = frame_of[cell >> 9], cell & 511
             model[at] = model[at] * add + value
-    scatter(frames, frame_of, cells, values, add)
+    CachedCells(frames, frame_of, bytearray(3), None, Counters()).scatter(cells, values, add)
     assert np.array_equal(frames, model)
