@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from tools.benchmarks import host
 from tools.benchmarks.processes import COMMAND_SECONDS, run
 from tools.benchmarks.units import MIB
 
@@ -23,6 +24,7 @@ class Outcome:
 
 def fill(lun: Path, *options: str) -> Outcome:
     """Writes the whole LUN in order, buffered, with data that is incompressible by default."""
+    host.warm_memory(2 * lun.stat().st_size)
     return _job([lun], "write", COMMAND_SECONDS, "--bs=1M", *options)
 
 

@@ -50,9 +50,7 @@ def images(store: Store, plan: Plan) -> Values:
 
 
 def unique_write(store: Store, plan: Plan) -> Values:
-    lun = store.create_lun("lun", plan.lun_bytes)
-    host.warm_memory(2 * plan.lun_bytes)
-    yield "unique-write", fio.fill(lun).mib_per_second
+    yield "unique-write", fio.fill(store.create_lun("lun", plan.lun_bytes)).mib_per_second
 
 
 def small_requests(store: Store, plan: Plan) -> Values:
