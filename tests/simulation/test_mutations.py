@@ -52,6 +52,17 @@ SAFEGUARDS = {
         Mutation(Members, "_write_label_round", "self._flush_devices()", "pass"),
         {"operations": 4, "cut_rate": 1, "recovery_cut_rate": 0.1},
     ),
+    "the flush of a new member's label": (
+        Mutation(Members, "admit", "member.device.flush()", "pass"),
+        {
+            "layout": (2, 0),
+            "reshapes": True,
+            "operations": 9,
+            "clients": 1,
+            "cut_rate": 0.5,
+            "recovery_cut_rate": 0,
+        },
+    ),
     "the flushes of recovery": (
         Mutation(lifecycle, "_recover", "writable = context.health.reason is None", "writable = False"),
         {
