@@ -1,6 +1,7 @@
 """Builds the compiled kernels. Everything else is declared in pyproject.toml."""
 
 from glob import glob
+from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
@@ -13,14 +14,14 @@ setup(
     ext_modules=cythonize(
         [
             Extension(
-                f"engine.encoding.{name}",
-                [f"engine/encoding/{name}.pyx"],
+                source.removesuffix(".pyx").replace("/", "."),
+                [source],
                 depends=glob("engine/encoding/*.h"),
                 include_dirs=["engine/encoding"],
-                libraries=LIBRARIES.get(name, []),
+                libraries=LIBRARIES.get(Path(source).stem, []),
                 extra_compile_args=["-O3", "-g0"],
             )
-            for name in ("blocks", "bloom", "cells", "checksum", "galois", "hash_tables", "tuples")
+            for source in sorted(glob("engine/*/*.pyx") + glob("lsfs/*/*.pyx"))
         ],
         build_dir="build/cython",
         compiler_directives={

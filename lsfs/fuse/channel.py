@@ -1,16 +1,16 @@
 """Reads the kernel's requests. It decodes the frequent ones, and those that pyfuse3 has no handler for.
 
 It holds no logic of its own: each request becomes a call on the file system. One that can be answered at
-once costs no task. All other requests go to pyfuse3 through the relay.
+once costs no task, and the most frequent of those never leave the pump. All other requests go to pyfuse3
+through the relay.
 """
 
 import contextlib
 import errno
-import io
 import os
 import struct
 from collections.abc import Awaitable, Callable
-from time import perf_counter_ns
+from time import monotonic_ns
 
 import trio
 from pyfuse3 import EntryAttributes, FileHandleT, FUSEError
@@ -23,6 +23,7 @@ from lsfs.fuse.errnos import errno_of
 from lsfs.fuse.filesystem import FileSystem
 from lsfs.fuse.latency import Latency
 from lsfs.fuse.protocol import (
+    IN_HEADER,
     IN_HEADER_BYTES,
     IO_IN,
     OUT_HEADER,
@@ -31,25 +32,16 @@ from lsfs.fuse.protocol import (
     WRITE_DATA_OFFSET,
     WRITE_FROM_CACHE,
 )
+from lsfs.fuse.pump import Pump
 from lsfs.fuse.relay import Relay
 
 # Other tasks get their turn at least this often.
 _SLICE_NS = 1_000_000
-# A client that waits for each answer sends its next request within this time. Sleeping would double its wait.
-_POLL_NS = 60_000
 _SMALL_BYTES = 1 << 16
 _BUFFER_BYTES = protocol.MAX_WRITE_BYTES + 8192
 # Requests in progress may hold this much data. Beyond it the kernel keeps them.
 _HELD_BYTES = 12 << 20
 _TIMES_ONLY = protocol.SET_MTIME | protocol.SET_CTIME
-
-# Looked up once, since every read and write uses them.
-_unpack_io, _pack_header, _pack_written = (
-    protocol.IO_REQUEST.unpack_from,
-    OUT_HEADER.pack,
-    protocol.WRITE_OUT.pack,
-)
-_OUT_HEADER_BYTES, _WRITE_OUT_BYTES = OUT_HEADER.size, protocol.WRITE_OUT.size
 
 _Reply = Callable[[], Awaitable[Bytes]]
 
@@ -61,14 +53,12 @@ class Channel:
         self._fs = file_system
         self._relay = Relay(file_system, self._send)
         self.initialised = self._relay.initialised
-        self._request = memoryview(bytearray(_BUFFER_BYTES))
+        self._pump = Pump(descriptor, file_system, memoryview(bytearray(_BUFFER_BYTES)))
         self._spare_buffers: list[memoryview] = []
         self._nursery: trio.Nursery
         self._tasks = self._held_bytes = 0
         self._finished = trio.lowlevel.ParkingLot()
-        self.latency = {name: Latency() for name in ("read", "write", "fsync")}
-        self._reads, self._writes, self._fsyncs = self.latency.values()
-        self._others = Latency()
+        self.latency = {"read": self._pump.reads, "write": self._pump.writes, "fsync": self._pump.fsyncs}
 
     async def run(self) -> None:
         """Serves until the file system is unmounted."""
@@ -82,70 +72,44 @@ class Channel:
             self._nursery.cancel_scope.cancel()
 
     async def _serve(self) -> None:
-        receive = io.FileIO(self._fd, closefd=False).readinto
-        poll_until = 0
         while True:
-            now = perf_counter_ns()
-            slice_end = now + _SLICE_NS
-            while (length := receive(self._request)) or now < poll_until:
-                latency = self._dispatch(length, now) if length else None
-                start, now = now, perf_counter_ns()
-                if latency:
-                    latency.add(now - start)
-                if length:
-                    poll_until = (
-                        now + _POLL_NS if latency and not (self._tasks or self._relay.in_flight) else 0
-                    )
-                    if now > slice_end or self._held_bytes > _HELD_BYTES:
-                        await trio.lowlevel.checkpoint()
-                        break
+            if self._serve_slice():
+                await trio.lowlevel.checkpoint()
             else:
                 await trio.lowlevel.wait_readable(self._fd)
             while self._held_bytes > _HELD_BYTES:
                 await self._finished.park()
 
-    def _dispatch(self, length: int, start: int) -> Latency | None:
-        """If it was a small request and has been answered, returns where its time is counted."""
-        request = self._request
-        opcode, unique, node, offset, size, flags = _unpack_io(request)
+    def _serve_slice(self) -> bool:
+        """Returns whether more requests may be waiting."""
+        until_ns = monotonic_ns() + _SLICE_NS
+        while self._held_bytes <= _HELD_BYTES:
+            try:
+                # Polling would only keep the requests in progress from finishing.
+                length = self._pump.run(until_ns, not (self._tasks or self._relay.in_flight))
+                if length <= 0:
+                    return length < 0
+                self._dispatch(length)
+            except EngineError as error:
+                unique = IN_HEADER.unpack_from(self._pump.request)[2]
+                self._send(OUT_HEADER.pack(OUT_HEADER.size, -errno_of(error), unique))
+        return True
+
+    def _dispatch(self, length: int) -> None:
+        _, opcode, unique, node = IN_HEADER.unpack_from(self._pump.request)
         try:
-            if opcode == READ:
-                data = self._fs.read_nowait(node, offset, size)
-                os.writev(self._fd, (_pack_header(_OUT_HEADER_BYTES + len(data), 0, unique), data))
-                return self._reads
-            if opcode == WRITE:
-                self._fs.write_nowait(
-                    node, offset, request[WRITE_DATA_OFFSET:length], flags & WRITE_FROM_CACHE
-                )
-                os.write(self._fd, _pack_written(_WRITE_OUT_BYTES, 0, unique, size))
-                if size <= _SMALL_BYTES:
-                    return self._writes
-                self._writes.add(perf_counter_ns() - start)
-                return None
-            if opcode in (protocol.FSYNC, protocol.FLUSH):
-                self._fs.commit_nowait(node, durable=opcode == protocol.FSYNC)
-                self._answer(unique, b"")
-                return self._fsyncs if opcode == protocol.FSYNC else self._others
             if opcode == protocol.GETATTR:
-                self._answer_attributes(unique, self._fs.getattr_nowait(node))
-                return self._others
+                return self._answer_attributes(unique, self._fs.getattr_nowait(node))
             if opcode == protocol.SETATTR and self._set_times(unique, node):
-                return self._others
+                return None
         except trio.WouldBlock:
             pass
-        except FileNotFoundError:
-            # The request was aborted before its answer came.
-            return None
-        except EngineError as error:
-            self._send(OUT_HEADER.pack(OUT_HEADER.size, -errno_of(error), unique))
-            return None
-        self._defer(opcode, unique, node, length, start)
-        return None
+        return self._defer(opcode, unique, node, length)
 
     def _set_times(self, unique: int, node: int) -> bool:
         """The kernel sends one of these with every synchronous write."""
         valid, mtime, ctime, mtime_part, ctime_part = protocol.SETATTR_IN.unpack_from(
-            self._request, IN_HEADER_BYTES
+            self._pump.request, IN_HEADER_BYTES
         )
         if valid & ~protocol.SET_HANDLE != _TIMES_ONLY:
             return False
@@ -161,11 +125,12 @@ class Channel:
         times = (atime, mtime, ctime, atime_part, mtime_part, ctime_part)
         rest = (entry.st_mode, entry.st_nlink, entry.st_uid, entry.st_gid, 0, entry.st_blksize)
         self._answer(unique, protocol.ATTR_OUT.pack(*sizes, *times, *rest))
+        self._pump.expect_another()
 
-    def _defer(self, opcode: int, unique: int, node: int, length: int, start: int) -> None:
+    def _defer(self, opcode: int, unique: int, node: int, length: int) -> None:
         if opcode in (protocol.FORGET, protocol.BATCH_FORGET):
             # They have no reply, so the relay could not tell how many are in its socket.
-            body = self._request[IN_HEADER_BYTES:length]
+            body = self._pump.request[IN_HEADER_BYTES:length]
             single = opcode == protocol.FORGET
             self._fs.forget_nowait(
                 [(node, *struct.unpack("=Q", body))] if single else struct.iter_unpack("=QQ", body[8:])
@@ -173,20 +138,20 @@ class Channel:
         elif decoded := self._decode(opcode, node, length):
             self._tasks += 1
             self._held_bytes += decoded[1]
-            self._nursery.start_soon(self._complete, unique, start, *decoded)
+            self._nursery.start_soon(self._complete, unique, self._pump.started_ns, *decoded)
         elif opcode != protocol.INTERRUPT:
-            self._relay.submit(bytearray(self._request[:length]))
+            self._relay.submit(bytearray(self._pump.request[:length]))
 
     def _decode(self, opcode: int, node: int, length: int) -> tuple[_Reply, int, Latency | None] | None:
         """What makes the reply, the bytes that the request holds meanwhile, and where its time is counted."""
-        fs, request, handle = self._fs, self._request, FileHandleT(node)
+        fs, request, handle = self._fs, self._pump.request, FileHandleT(node)
         if opcode == READ:
             _, offset, size, _ = IO_IN.unpack_from(request, IN_HEADER_BYTES)
-            return lambda: fs.read(handle, offset, size), size, self._reads
+            return lambda: fs.read(handle, offset, size), size, self._pump.reads
         if opcode == WRITE:
             return self._decode_write(handle, length)
         if opcode == protocol.FSYNC:
-            return lambda: _packed("", fs.fsync(handle, False)), 0, self._fsyncs
+            return lambda: _packed("", fs.fsync(handle, False)), 0, self._pump.fsyncs
         if opcode == protocol.FLUSH:
             return lambda: _packed("", fs.flush(handle)), 0, None
         if opcode == protocol.FALLOCATE:
@@ -205,14 +170,14 @@ class Channel:
         return None
 
     def _decode_write(self, handle: FileHandleT, length: int) -> tuple[_Reply, int, Latency]:
-        _, offset, size, flags = IO_IN.unpack_from(self._request, IN_HEADER_BYTES)
-        data, kept = self._request[WRITE_DATA_OFFSET:length], None
+        _, offset, size, flags = IO_IN.unpack_from(self._pump.request, IN_HEADER_BYTES)
+        data, kept = self._pump.request[WRITE_DATA_OFFSET:length], None
         if size <= _SMALL_BYTES:
             data = memoryview(data.tobytes())
         else:
             # A large write keeps the buffer that it arrived in, instead of being copied.
-            kept = self._request
-            self._request = (
+            kept = self._pump.request
+            self._pump.request = (
                 self._spare_buffers.pop() if self._spare_buffers else memoryview(bytearray(_BUFFER_BYTES))
             )
 
@@ -222,7 +187,7 @@ class Channel:
             finally:
                 self._spare_buffers += [kept] if kept else []
 
-        return write, _BUFFER_BYTES if kept else size, self._writes
+        return write, _BUFFER_BYTES if kept else size, self._pump.writes
 
     async def _complete(
         self, unique: int, start: int, reply: _Reply, held: int, latency: Latency | None
@@ -232,7 +197,7 @@ class Channel:
         except FUSEError as error:
             self._send(OUT_HEADER.pack(OUT_HEADER.size, -error.errno, unique))
         if latency:
-            latency.add(perf_counter_ns() - start)
+            latency.add(monotonic_ns() - start)
         self._tasks -= 1
         self._held_bytes -= held
         self._finished.unpark_all()

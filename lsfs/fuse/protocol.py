@@ -15,11 +15,8 @@ IN_HEADER_BYTES = 40
 OUT_HEADER = Struct("=IiQ")
 # file handle, offset, size, flags; for READ, WRITE and READDIR
 IO_IN = Struct("=QQII")
-# opcode, unique and node, then offset, size and flags if it is a READ or a WRITE
-IO_REQUEST = Struct("=4xIQQ24xQII")
 WRITE_DATA_OFFSET = IN_HEADER_BYTES + 40
 WRITE_FROM_CACHE = 1
-WRITE_OUT = Struct("=IiQI4x")
 # file handle, offset, length, mode
 FALLOCATE_IN = Struct("=QQQI")
 # file handle, offset, whence
