@@ -10,7 +10,7 @@ from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcmp, memcpy, memset
 
 cdef extern from "libraries.h" nogil:
-    uint64_t XXH3_64bits_withSeed(const void *, size_t, uint64_t)
+    uint64_t xxh3(const void *, size_t, uint64_t)
     void *ZSTD_createCCtx()
     size_t ZSTD_freeCCtx(void *)
     size_t ZSTD_compressCCtx(void *, void *, size_t, const void *, size_t, int)
@@ -39,7 +39,7 @@ cdef void *shared_decompressor = ZSTD_createDCtx()
 
 
 cdef inline int64_t block_checksum(const uint8_t *block) noexcept nogil:
-    return XXH3_64bits_withSeed(block, BLOCK, 0) & 0x7FFFFFFFFFFFULL
+    return xxh3(block, BLOCK, 0) & 0x7FFFFFFFFFFFULL
 
 
 def classify(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, int64_t[::1] patterns,
@@ -109,7 +109,7 @@ cdef bint expand(void *decompressor, int codec, const uint8_t *data, Py_ssize_t 
 def pack(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, const uint8_t[::1] breaks, int codec,
          uint8_t[::1] out, int64_t[::1] places, int64_t[::1] lengths):
     """Compresses blocks in groups that end before each break. Places get their offsets within `out`."""
-    cdef uint8_t joined[GROUP * BLOCK]
+    cdef uint8_t packed[GROUP * BLOCK]
     cdef Py_ssize_t first = 0, used = 0, size, members, pairs, i, count = slots.shape[0]
     assert out.shape[0] >= count * BLOCK and breaks.shape[0] == places.shape[0] == lengths.shape[0] == count
     cdef void *compressor = ZSTD_createCCtx()
@@ -122,12 +122,11 @@ def pack(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, const uint8_t[:
                 members += 1
             # Copied first, since a sample of memory that is not yet cached costs more than the whole copy.
             for i in range(members):
-                memcpy(joined + i * BLOCK, &blocks[slots[first + i], 0], BLOCK)
-                pairs += equal_pairs(joined + i * BLOCK) if codec != RAW else 0
+                memcpy(&out[used + i * BLOCK], &blocks[slots[first + i], 0], BLOCK)
+                pairs += equal_pairs(&out[used + i * BLOCK]) if codec != RAW else 0
             if pairs > RANDOM_PAIRS * members:
-                size = squeeze(compressor, codec, joined, members * BLOCK, &out[used])
-            if not size:
-                memcpy(&out[used], joined, members * BLOCK)
+                size = squeeze(compressor, codec, &out[used], members * BLOCK, packed)
+                memcpy(&out[used], packed, size)
             for i in range(members):
                 if size:
                     places[first + i] = used << 8 | codec << 6 | (members - 1) << 3 | i
