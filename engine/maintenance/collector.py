@@ -29,7 +29,6 @@ log = logging.getLogger("lsfs")
 # A checkpoint seals up to four open segments, and may need a slot for the table.
 _CHECKPOINT_SEGMENTS = 6
 _ROUND_SEGMENTS = 16
-_SHORT_SEGMENTS_TOLERATED = 64
 # Less than a segment won in each round takes a few rounds to show.
 _FRUITLESS_ROUNDS_TOLERATED = 4
 
@@ -182,6 +181,12 @@ class Collector:
             (shapes >> 32 & 0xFFF) * widths * SECTOR_BYTES,
         )
 
+    def _short_segments_tolerated(self, effort: Effort) -> int:
+        """Merging them wins only slots, so it waits for clients to fall quiet while slots are plentiful."""
+        if effort == Effort.THOROUGH:
+            return 8
+        return max(64, self._descriptors.free_count // 16 if effort == Effort.BUSY else 0)
+
     def _choose(self, effort: Effort, starved: bool) -> Words:
         """The victims of one round, best first."""
         segments, live, stored = self._candidates()
@@ -195,7 +200,7 @@ class Collector:
             least = 2 * full if starved or self._space.is_reserve_low else 7 * full // 2
         elif (borrowed := self._space.borrowed(segments) & (live > 0)).any():
             eligible, gain, least = borrowed, full - live, 0
-        elif short.sum() > (8 if effort == Effort.THOROUGH else _SHORT_SEGMENTS_TOLERATED):
+        elif short.sum() > self._short_segments_tolerated(effort):
             eligible, gain, least = short, full - live, 0
         else:
             eligible, gain = live < effort * stored, stored - live
