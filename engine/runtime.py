@@ -25,6 +25,15 @@ class Runtime:
         """Runs `work` on a worker thread. Once started, it finishes even if the caller is cancelled."""
         return await trio.to_thread.run_sync(work)
 
+    def attempt(self, work: Callable[[], None]) -> trio.Event:
+        """Starts `work` on a worker thread at once. The event is set when it has ended, in success or not."""
+        ended, token = trio.Event(), trio.lowlevel.current_trio_token()
+        try:
+            trio.lowlevel.start_thread_soon(work, lambda _: token.run_sync_soon(ended.set))
+        except RuntimeError:
+            ended.set()
+        return ended
+
     @property
     def is_brief(self) -> bool:
         """Whether commits have lately been quick enough to run on the trio thread.

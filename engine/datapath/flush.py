@@ -1,20 +1,22 @@
 """Moves a batch from the write cache into the map: classify, deduplicate, compress, and one transaction."""
 
+import contextlib
 import logging
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import trio
 
-from engine.arrays import BLOCK_BYTES, NO_WORDS, Bytes, Octets, Words, distinct, slices
+from engine.arrays import BLOCK_BYTES, NO_WORDS, Bytes, Words, distinct, slices
 from engine.context import Context
+from engine.datapath.digests import Digests
 from engine.datapath.lun import Attributes, Lun
 from engine.datapath.matching import Matcher, first_copies
 from engine.datapath.packing import Packing, in_parallel
 from engine.datapath.write_cache import Batch, WriteCache
 from engine.dedup.index import Index
-from engine.encoding import blocks as kernel
+from engine.encoding.hash_tables import SlotTable
 from engine.health import Chore
 from engine.mapping.entries import BLOCK, PATTERN
 from engine.mapping.tree import Tree
@@ -31,12 +33,16 @@ _NEIGHBOUR_BLOCKS = 16
 _ATTEMPTS = 3
 
 
+def _slots_of(tables: Iterable[SlotTable]) -> Words:
+    return np.concatenate([NO_WORDS, *(table.values() for table in tables)])
+
+
 class _Work:
     """The blocks of one batch, in order of LUN and block number, as they pass through the stages."""
 
-    def __init__(self, blocks: Octets, contents: list[tuple[Lun, Words]]) -> None:
-        """For each LUN, rows of block number and slot, by number."""
-        self.blocks = blocks
+    def __init__(self, digests: Digests, contents: list[tuple[Lun, Words]]) -> None:
+        """For each LUN, rows of block number and slot, by number. The slots' digests are known."""
+        self.blocks = digests.blocks
         self.luns: list[tuple[Lun, slice]] = []
         numbers, slots, count = [NO_WORDS], [NO_WORDS], 0
         for lun, rows in contents:
@@ -45,13 +51,8 @@ class _Work:
             self.luns.append((lun, slice(count, count + len(rows))))
             count += len(rows)
         self.numbers, self.slots = np.concatenate(numbers), np.concatenate(slots)
-        self.patterns, self.checksums = np.empty(count, np.int64), np.empty(count, np.int64)
-        self.fingerprints = np.empty((count, 4), np.int64)
-
-    def classify(self, part: slice) -> None:
-        kernel.classify(
-            self.blocks, self.slots[part], self.patterns[part], self.fingerprints[part], self.checksums[part]
-        )
+        self.patterns, self.checksums = digests.patterns[self.slots], digests.checksums[self.slots]
+        self.fingerprints, self.pairs = digests.fingerprints[self.slots], digests.pairs[self.slots]
 
 
 @dataclass
@@ -117,19 +118,37 @@ class Flusher:
                     self._blocks.pinned = NO_WORDS
 
     async def _flush(self, batch: Batch) -> None:
-        work = _Work(self._cache.blocks, [(lun, lun.frozen.rows()) for lun in batch.luns])
-        await self._run(len(work.slots), work.classify)
+        digests = self._cache.digests
+        slots = digests.missing(_slots_of(lun.frozen for lun in batch.luns))
+        await self._run(len(slots), lambda part: digests.take(slots[part]))
+        work = _Work(digests, [(lun, lun.frozen.rows()) for lun in batch.luns])
         plan = self._plan(work)
         await self._run(len(plan.new), plan.packing.compress)
         await self._unshare(work)
         await self._destager.room()
-        with self._store.transaction():
-            self._commit(work, plan)
-            for lun, attributes in batch.luns.items():
-                self._save(lun, attributes)
-            self._store.roots.cut = batch.last_sequence
-        self._cache.retire()
-        self._counters.batches_flushed += 1
+        async with self._digesting_ahead():
+            with self._store.transaction():
+                self._commit(work, plan)
+                for lun, attributes in batch.luns.items():
+                    self._save(lun, attributes)
+                self._store.roots.cut = batch.last_sequence
+            self._cache.retire()
+            self._counters.batches_flushed += 1
+
+    @contextlib.asynccontextmanager
+    async def _digesting_ahead(self) -> AsyncIterator[None]:
+        """Hashes the next batch on a core that the transaction would leave idle. Entering does not await."""
+        digests, job = self._cache.digests, None
+        slots = digests.missing(_slots_of(lun.active for lun in self._cache.active.luns))
+        if len(slots) >= self._context.settings.offload_blocks:
+            job = self._context.runtime.attempt(lambda: digests.take(slots))
+        try:
+            yield
+        finally:
+            # What a failed worker leaves undone is simply still missing at that batch's own flush.
+            if job is not None:
+                with trio.CancelScope(shield=True):
+                    await job.wait()
 
     async def _run(self, count: int, stage: Callable[[slice], None]) -> None:
         """The stages only fill arrays, so one whose worker fails can simply be done again."""
@@ -145,11 +164,10 @@ class Flusher:
 
     def store_now(self, lun: Lun, contents: dict[int, Bytes]) -> None:
         """Puts a block or two straight into the map, within the caller's transaction. The cache is empty."""
-        blocks = np.frombuffer(b"".join(contents.values()), np.uint8).reshape(-1, BLOCK_BYTES)
-        work = _Work(
-            blocks, [(lun, np.array(sorted((number, slot) for slot, number in enumerate(contents))))]
-        )
-        work.classify(slice(0, len(contents)))
+        digests = Digests(np.frombuffer(b"".join(contents.values()), np.uint8).reshape(-1, BLOCK_BYTES))
+        digests.take(np.arange(len(contents)))
+        rows = np.array(sorted((number, slot) for slot, number in enumerate(contents)))
+        work = _Work(digests, [(lun, rows)])
         plan = self._plan(work)
         plan.packing.compress(slice(0, len(plan.new)))
         self._commit(work, plan)
@@ -158,7 +176,7 @@ class Flusher:
     def _plan(self, work: _Work) -> _Plan:
         hashed = (work.patterns < 0).nonzero()[0]
         addresses = np.full(len(work.slots), -1)
-        copies = hashed[first_copies(work.fingerprints[hashed])] if len(hashed) else hashed
+        copies = hashed[first_copies(work.fingerprints[hashed])]
         firsts = hashed[copies == hashed]
         if len(firsts):
             addresses[firsts] = self._matcher.match(work.fingerprints[firsts])
@@ -170,7 +188,7 @@ class Flusher:
             copies,
             addresses,
             new,
-            Packing(work.blocks, work.slots[new], breaks, self._codec, self._packed),
+            Packing(work.blocks, work.slots[new], work.pairs[new], breaks, self._codec, self._packed),
         )
 
     async def _unshare(self, work: _Work) -> None:

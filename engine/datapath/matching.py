@@ -5,6 +5,7 @@ import numpy as np
 from engine.arrays import Words
 from engine.counters import Counters
 from engine.dedup.index import Index
+from engine.encoding.hash_tables import HashTable
 from engine.mapping.virtual_blocks import VirtualBlocks
 
 _SAMPLE_STRIDE = 16
@@ -12,10 +13,12 @@ _SAMPLE_STRIDE = 16
 
 def first_copies(fingerprints: Words) -> Words:
     """For each block, the position of the first one with the same fingerprint."""
-    _, firsts, inverse = np.unique(fingerprints[:, 0], return_index=True, return_inverse=True)
-    copies: Words = firsts[inverse]
+    firsts = HashTable()
+    firsts.add(fingerprints[::-1, 0], np.arange(len(fingerprints))[::-1])
+    copies = firsts.lookup(fingerprints[:, 0])
     # Equal prefixes are not proof. The rare block that only shares one stands alone.
-    alone = (fingerprints != fingerprints[copies]).any(axis=1).nonzero()[0]
+    repeats = (copies != np.arange(len(copies))).nonzero()[0]
+    alone = repeats[(fingerprints[repeats] != fingerprints[copies[repeats]]).any(axis=1)]
     copies[alone] = alone
     return copies
 

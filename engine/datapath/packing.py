@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import trio
 
-from engine.arrays import BLOCK_BYTES, Mask, Octets, Words
+from engine.arrays import BLOCK_BYTES, Mask, Octets, Words, run_starts
 from engine.context import Context
 from engine.encoding import blocks as kernel
 from engine.mapping.virtual_blocks import SEGMENT_SHIFT, live_shares
@@ -42,10 +42,12 @@ async def in_parallel(context: Context, count: int, work: Callable[[slice], None
 
 @dataclass
 class Packing:
-    """Blocks being compressed. Until they are stored, the offset in each place is within `out`."""
+    """Blocks being compressed. Until they are stored, a place's offset is within `out`, or if raw `blocks`."""
 
     blocks: Octets
     slots: Words
+    # The sample of each that `classify` took.
+    pairs: Words
     # Set for each block that must not share a group with the one before.
     breaks: Mask
     codec: int
@@ -57,42 +59,37 @@ class Packing:
 
     def compress(self, part: slice) -> None:
         """Any thread may run it. Parts do not overlap."""
-        start, places = part.start * BLOCK_BYTES, self._places[part]
-        breaks = self.breaks[part].view(np.uint8)
-        kernel.pack(
-            self.blocks, self.slots[part], breaks, self.codec, self.out[start:], places, self._lengths[part]
-        )
-        places += start << 8
+        inputs = self.slots[part], self.pairs[part], self.breaks[part].view(np.uint8)
+        outputs = self._places[part], self._lengths[part]
+        kernel.pack(self.blocks, *inputs, self.codec, self.out, part.start * BLOCK_BYTES, *outputs)
 
     def store(self, stream: Stream, addresses: Words, checksums: Words) -> tuple[Words, Words]:
         """Appends the groups to a stream. Returns each block's place and seal."""
         seals = checksums << 16 | self._lengths
-        return store_groups(stream, self.out, self._places, seals, addresses), seals
+        return store_groups(stream, self.blocks.ravel(), self.out, self._places, seals, addresses), seals
 
 
-def store_groups(stream: Stream, source: Octets, places: Words, seals: Words, addresses: Words) -> Words:
-    """Copies whole groups, in ascending order within `source`, into a stream. Returns the new places."""
-    starts = places >> 8
-    ends = starts + (seals & 0xFFFF)
+def store_groups(
+    stream: Stream, raw: Octets, packed: Octets, places: Words, seals: Words, addresses: Words
+) -> Words:
+    """Copies whole groups into a stream, from `raw` or `packed` as their codecs say. Returns the new places."""
+    leads = run_starts(places >> 6)
+    lengths = (seals & 0xFFFF) * leads
+    ends = lengths.cumsum()
+    needed = ends + ID_BYTES * np.arange(1, len(places) + 1)
     shares = live_shares(places, seals)
-    stored = np.empty(len(places), np.int64)
-    gaps = [*((starts[1:] > ends[:-1]).nonzero()[0] + 1).tolist(), len(places)]
-    first = 0
-    for gap in gaps:
-        while first < gap:
-            needed = ends[first:gap] - starts[first] + ID_BYTES * np.arange(1, gap - first + 1)
-            stop = first + int(needed.searchsorted(stream.room_bytes(), "right"))
-            if stop < gap:
-                stop -= int(places[stop]) & 7
-            if stop <= first:
-                stream.seal()
-                continue
-            data = source[starts[first] : ends[stop - 1]].data
-            segment, offset = stream.append(
-                data, addresses[first:stop].tolist(), int(shares[first:stop].sum())
-            )
-            stored[first:stop] = (
-                places[first:stop] + (segment << SEGMENT_SHIFT) + (offset - int(starts[first]) << 8)
-            )
-            first = stop
+    stored = ends - (seals & 0xFFFF) << 8 | places & 0xFF
+    first = done_bytes = 0
+    while first < len(places):
+        stop = int(needed.searchsorted(done_bytes + ID_BYTES * first + stream.room_bytes(), "right"))
+        while first < stop < len(places) and not leads[stop]:
+            stop -= 1
+        if stop <= first:
+            stream.seal()
+            continue
+        part, length = slice(first, stop), ends.item(stop - 1) - done_bytes
+        segment, offset, out = stream.reserve(length, addresses[part].tolist(), int(shares[part].sum()))
+        kernel.lay_out(raw, packed, places[part], lengths[part], out)
+        stored[part] += (segment << SEGMENT_SHIFT) + (offset - done_bytes << 8)
+        first, done_bytes = stop, done_bytes + length
     return stored

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from engine.arrays import BLOCK_BYTES, Bytes
+from engine.datapath.digests import Digests
 from engine.datapath.lun import Attributes, Lun
 from engine.encoding.hash_tables import SlotTable
 from engine.storage.device import aligned_buffer
@@ -26,6 +27,7 @@ class WriteCache:
         # Slot 0 stays zeros, and stands for every such block.
         self.blocks = aligned_buffer((1 + 2 * batch_blocks) * BLOCK_BYTES).reshape(-1, BLOCK_BYTES)
         self._bytes = self.blocks.data.cast("B")
+        self.digests = Digests(self.blocks)
         self.active = Batch(1)
         self.frozen: Batch | None = None
 
@@ -69,4 +71,5 @@ class WriteCache:
         assert self.frozen is not None
         for lun in self.frozen.luns:
             lun.frozen = SlotTable()
+        self.digests.forget(slice(self.frozen.first_slot, self.frozen.first_slot + self.batch_blocks))
         self.frozen = None

@@ -1,11 +1,22 @@
 from engine.arrays import Bytes, Octets, Words
 
+ALL_PAIRS: int
+
 def classify(
-    blocks: Octets, slots: Words, patterns: Words, fingerprints: Words, checksums: Words
+    blocks: Octets, slots: Words, patterns: Words, fingerprints: Words, checksums: Words, pairs: Words
 ) -> None: ...
 def pack(
-    blocks: Octets, slots: Words, breaks: Octets, codec: int, out: Octets, places: Words, lengths: Words
+    blocks: Octets,
+    slots: Words,
+    pairs: Words,
+    breaks: Octets,
+    codec: int,
+    out: Octets,
+    used: int,
+    places: Words,
+    lengths: Words,
 ) -> None: ...
+def lay_out(raw: Octets, packed: Octets, places: Words, lengths: Words, out: Octets) -> None: ...
 def unpack(
     source: Bytes | Octets, starts: Words, places: Words, seals: Words, slots: Words, out: Octets
 ) -> list[int]: ...

@@ -34,40 +34,15 @@ cdef enum:
     # Bytes that repeat no more than this hold over 7.4 bits each, and are not worth trying to compress.
     RANDOM_PAIRS = 190
 
+# The most that `classify` can find. Given to `pack`, it has every group tried.
+ALL_PAIRS = 256 * 255 // 2
+
 # Used only with the GIL held.
 cdef void *shared_decompressor = ZSTD_createDCtx()
 
 
 cdef inline int64_t block_checksum(const uint8_t *block) noexcept nogil:
     return xxh3(block, BLOCK, 0) & 0x7FFFFFFFFFFFULL
-
-
-def classify(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, int64_t[::1] patterns,
-             int64_t[:, ::1] fingerprints, int64_t[::1] checksums):
-    """For each slot: the four bytes that its block repeats, or else -1, its fingerprint and its checksum."""
-    cdef const uint8_t *inputs[LANES]
-    cdef uint8_t *outputs[LANES]
-    cdef const uint8_t *block
-    cdef uint32_t pattern
-    cdef Py_ssize_t i, lane, waiting = 0, count = slots.shape[0]
-    assert patterns.shape[0] == fingerprints.shape[0] == checksums.shape[0] == count
-    assert blocks.shape[1] == BLOCK and fingerprints.shape[1] == 4
-    with nogil:
-        for i in range(count):
-            block = &blocks[slots[i], 0]
-            if memcmp(block, block + 4, BLOCK - 4) == 0:
-                memcpy(&pattern, block, 4)
-                patterns[i] = pattern
-            else:
-                patterns[i] = -1
-                checksums[i] = block_checksum(block)
-                inputs[waiting], outputs[waiting] = block, <uint8_t *>&fingerprints[i, 0]
-                waiting += 1
-            if waiting == LANES or (waiting and i == count - 1):
-                for lane in range(waiting, LANES):
-                    inputs[lane], outputs[lane] = inputs[0], outputs[0]
-                blake3_blocks(inputs, outputs)
-                waiting = 0
 
 
 cdef int equal_pairs(const uint8_t *block) noexcept nogil:
@@ -80,6 +55,37 @@ cdef int equal_pairs(const uint8_t *block) noexcept nogil:
         pairs += seen[block[at // 8 * 131 + at % 8]]
         seen[block[at // 8 * 131 + at % 8]] += 1
     return pairs
+
+
+def classify(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, int64_t[::1] patterns,
+             int64_t[:, ::1] fingerprints, int64_t[::1] checksums, int64_t[::1] pairs):
+    """For each slot: the four bytes that its block repeats, or else -1, its fingerprint and its checksum.
+
+    `pairs` gets the sample from which `pack` tells random data. It costs little while the block is in the cache.
+    """
+    cdef const uint8_t *inputs[LANES]
+    cdef uint8_t *outputs[LANES]
+    cdef const uint8_t *block
+    cdef uint32_t pattern
+    cdef Py_ssize_t i, lane, waiting = 0, count = slots.shape[0]
+    assert patterns.shape[0] == fingerprints.shape[0] == checksums.shape[0] == pairs.shape[0] == count
+    assert blocks.shape[1] == BLOCK and fingerprints.shape[1] == 4
+    with nogil:
+        for i in range(count):
+            block = &blocks[slots[i], 0]
+            if memcmp(block, block + 4, BLOCK - 4) == 0:
+                memcpy(&pattern, block, 4)
+                patterns[i] = pattern
+            else:
+                patterns[i] = -1
+                checksums[i], pairs[i] = block_checksum(block), equal_pairs(block)
+                inputs[waiting], outputs[waiting] = block, <uint8_t *>&fingerprints[i, 0]
+                waiting += 1
+            if waiting == LANES or (waiting and i == count - 1):
+                for lane in range(waiting, LANES):
+                    inputs[lane], outputs[lane] = inputs[0], outputs[0]
+                blake3_blocks(inputs, outputs)
+                waiting = 0
 
 
 cdef Py_ssize_t squeeze(void *compressor, int codec, const uint8_t *data, Py_ssize_t length,
@@ -106,37 +112,54 @@ cdef bint expand(void *decompressor, int codec, const uint8_t *data, Py_ssize_t 
     return True
 
 
-def pack(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, const uint8_t[::1] breaks, int codec,
-         uint8_t[::1] out, int64_t[::1] places, int64_t[::1] lengths):
-    """Compresses blocks in groups that end before each break. Places get their offsets within `out`."""
-    cdef uint8_t packed[GROUP * BLOCK]
-    cdef Py_ssize_t first = 0, used = 0, size, members, pairs, i, count = slots.shape[0]
-    assert out.shape[0] >= count * BLOCK and breaks.shape[0] == places.shape[0] == lengths.shape[0] == count
+def pack(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, const int64_t[::1] pairs, const uint8_t[::1] breaks,
+         int codec, uint8_t[::1] out, Py_ssize_t used, int64_t[::1] places, int64_t[::1] lengths):
+    """Compresses blocks into `out` from `used` on, in groups that end before each break.
+
+    A place gets its offset within `out`. A block that stays raw is not copied, and gets its offset within `blocks`.
+    """
+    cdef uint8_t joined[GROUP * BLOCK]
+    cdef Py_ssize_t first = 0, size, members, sample, i, count = slots.shape[0]
+    assert 0 <= used <= out.shape[0] - count * BLOCK and blocks.shape[1] == BLOCK
+    assert pairs.shape[0] == breaks.shape[0] == places.shape[0] == lengths.shape[0] == count
     cdef void *compressor = ZSTD_createCCtx()
     if compressor == NULL:
         raise MemoryError
     with nogil:
         while first < count:
-            members, size, pairs = 1, 0, 0
+            members, size, sample = 1, 0, pairs[first]
             while members < GROUP and first + members < count and not breaks[first + members]:
+                sample += pairs[first + members]
                 members += 1
-            # Copied first, since a sample of memory that is not yet cached costs more than the whole copy.
-            for i in range(members):
-                memcpy(&out[used + i * BLOCK], &blocks[slots[first + i], 0], BLOCK)
-                pairs += equal_pairs(&out[used + i * BLOCK]) if codec != RAW else 0
-            if pairs > RANDOM_PAIRS * members:
-                size = squeeze(compressor, codec, &out[used], members * BLOCK, packed)
-                memcpy(&out[used], packed, size)
+            if codec != RAW and sample > RANDOM_PAIRS * members:
+                for i in range(members):
+                    memcpy(joined + i * BLOCK, &blocks[slots[first + i], 0], BLOCK)
+                size = squeeze(compressor, codec, joined, members * BLOCK, &out[used])
             for i in range(members):
                 if size:
                     places[first + i] = used << 8 | codec << 6 | (members - 1) << 3 | i
                 else:
                     # Raw blocks stand alone, so that reading one does not fetch its neighbours.
-                    places[first + i] = (used + i * BLOCK) << 8
+                    places[first + i] = slots[first + i] * BLOCK << 8
                 lengths[first + i] = size if size else BLOCK
-            used += size if size else members * BLOCK
+            used += size
             first += members
         ZSTD_freeCCtx(compressor)
+
+
+def lay_out(const uint8_t[::1] raw, const uint8_t[::1] packed, const int64_t[:] places, const int64_t[:] lengths,
+            uint8_t[::1] out):
+    """Fills `out` with so many bytes from each place, which lies in `raw` or in `packed` as its codec says."""
+    cdef Py_ssize_t i, start, used = 0
+    cdef bint is_raw
+    assert places.shape[0] == lengths.shape[0]
+    with nogil:
+        for i in range(places.shape[0]):
+            start, is_raw = places[i] >> 8, places[i] >> 6 & 3 == RAW
+            assert 0 <= lengths[i] <= out.shape[0] - used
+            assert 0 <= start <= (raw.shape[0] if is_raw else packed.shape[0]) - lengths[i]
+            memcpy(&out[used], &raw[start] if is_raw else &packed[start], lengths[i])
+            used += lengths[i]
 
 
 def unpack(const uint8_t[::1] source, const int64_t[:] starts, const int64_t[:] places, const int64_t[:] seals,

@@ -90,6 +90,15 @@ cdef class HashTable:
         for i in range(keys.shape[0]):
             self.store(keys[i], values[i])
 
+    def values(self):
+        """In the order in which their keys first came."""
+        result = np.empty(self.count, np.int64)
+        cdef int64_t[::1] values = result
+        cdef Py_ssize_t i
+        for i in range(self.count):
+            values[i] = self.entries[i].value
+        return result
+
     def rows(self):
         """Each key and its value, by key."""
         result = np.empty((self.count, 2), np.int64)

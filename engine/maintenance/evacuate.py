@@ -11,6 +11,7 @@ from engine.arrays import BLOCK_BYTES, Mask, Octets, run_starts, slices
 from engine.context import Context
 from engine.datapath.packing import Packing, store_groups
 from engine.datapath.read import OFFSET_MASK
+from engine.encoding.blocks import ALL_PAIRS
 from engine.errors import Corruption
 from engine.maintenance import contents
 from engine.maintenance.contents import LiveBlocks
@@ -71,7 +72,7 @@ class Evacuator:
             places, seals = live.places.copy(), live.seals.copy()
             kept, packed = live.take(whole), good & ~whole
             places[whole] = store_groups(
-                self._survivors, payload, kept.places & _IN_SEGMENT, kept.seals, kept.addresses
+                self._survivors, payload, payload, kept.places & _IN_SEGMENT, kept.seals, kept.addresses
             )
             places[packed], seals[packed] = packing.store(
                 self._survivors, live.addresses[packed], seals[packed] >> 16
@@ -89,7 +90,9 @@ class Evacuator:
         group = first.cumsum() - 1
         whole = good & (np.bincount(group, good)[group] == (live.places >> 3 & 7) + 1)
         slots = (good & ~whole).nonzero()[0]
-        packing = Packing(self._unpacked, slots, run_starts(group[slots]), self._codec, self._packed)
+        # They all come from groups that were compressed.
+        pairs = np.full(len(slots), ALL_PAIRS)
+        packing = Packing(self._unpacked, slots, pairs, run_starts(group[slots]), self._codec, self._packed)
         packing.compress(slice(0, len(slots)))
         return good, whole, packing
 

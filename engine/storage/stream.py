@@ -4,6 +4,7 @@ A segment's payload ends with its summary: the ids, as an encoded table, then it
 """
 
 import struct
+from array import array
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Stream:
         self._segments = segments
         self._kind = kind
         self._draft: Draft | None = None
-        self._ids: list[int] = []
+        self._ids = array("q")
         self._used_bytes = 0
 
     def room_bytes(self) -> int:
@@ -37,18 +38,23 @@ class Stream:
 
     def append(self, data: Bytes, ids: list[int], live_bytes: int) -> tuple[int, int]:
         """Adds bytes that stay together. Returns their segment and offset."""
-        needed = len(data) + ID_BYTES * len(ids)
+        segment, offset, out = self.reserve(len(data), ids, live_bytes)
+        out.data[:] = data
+        return segment, offset
+
+    def reserve(self, length: int, ids: list[int], live_bytes: int) -> tuple[int, int, Octets]:
+        """The same for bytes that the caller puts in the returned buffer, before it uses the stream again."""
+        needed = length + ID_BYTES * len(ids)
         if needed > self.room_bytes():
             self.seal()
             room = self.room_bytes()
             assert needed <= room
         assert self._draft is not None
         offset = self._used_bytes
-        self._used_bytes += len(data)
-        self._draft.payload.data[offset : self._used_bytes] = data
-        self._ids += ids
+        self._used_bytes += length
+        self._ids.fromlist(ids)
         self._segments.descriptors.add_live(self._draft.segment, live_bytes)
-        return self._draft.segment, offset
+        return self._draft.segment, offset, self._draft.payload[offset : self._used_bytes]
 
     def seal(self) -> None:
         """Ends the open segment, however short, and queues it to be written."""
@@ -62,7 +68,7 @@ class Stream:
         end = body_sectors * row_bytes
         draft.payload[self._used_bytes : end] = 0
         draft.payload.data[end - len(summary) : end] = summary
-        self._draft, self._ids, self._used_bytes = None, [], 0
+        self._draft, self._ids, self._used_bytes = None, array("q"), 0
         self._segments.put(draft, body_sectors)
 
 

@@ -49,6 +49,17 @@ class SeededRuntime(Runtime):
             finally:
                 await self._delay()
 
+    def attempt(self, work):
+        ended, fails = trio.Event(), self._random.random() < 0.1
+
+        async def run():
+            if not fails:
+                await self.offload(work)
+            ended.set()
+
+        trio.lowlevel.spawn_system_task(run)
+        return ended
+
     @property
     def is_brief(self):
         return self._random.random() < 0.5

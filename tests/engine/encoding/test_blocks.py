@@ -23,17 +23,22 @@ def plain_checksum(block):
 
 
 def classify(blocks, slots):
-    patterns, checksums = np.empty((2, len(slots)), np.int64)
+    patterns, checksums, pairs = np.empty((3, len(slots)), np.int64)
     fingerprints = np.empty((len(slots), 4), np.int64)
-    kernel.classify(blocks, slots, patterns, fingerprints, checksums)
-    return patterns, fingerprints, checksums
+    kernel.classify(blocks, slots, patterns, fingerprints, checksums, pairs)
+    return patterns, fingerprints, checksums, pairs
 
 
 def pack(blocks, slots, codec, breaks=()):
+    """The groups end to end, as in a segment, and the places and seals of the blocks."""
     marks = np.isin(np.arange(len(slots)), breaks).view(np.uint8)
-    out = np.zeros(len(slots) * BLOCK, np.uint8)
+    packed, out = np.zeros((2, (len(slots) + 1) * BLOCK), np.uint8)
     places, lengths = np.empty((2, len(slots)), np.int64)
-    kernel.pack(blocks, slots, marks, CODECS.index(codec), out, places, lengths)
+    pairs = classify(blocks, slots)[3]
+    kernel.pack(blocks, slots, pairs, marks, CODECS.index(codec), packed, 100, places, lengths)
+    copied = lengths * (places & 7 == 0)
+    kernel.lay_out(blocks.ravel(), packed, places, copied, out)
+    places = copied.cumsum() - lengths << 8 | places & 0xFF
     return out, places, np.array([plain_checksum(blocks[slot]) for slot in slots]) << 16 | lengths
 
 
@@ -47,7 +52,7 @@ def test_fingerprints_and_checksums_match_the_reference_libraries(count):
     blocks = sample_blocks(count + 5, count)
     blocks[2::7] = 9
     slots = np.random.default_rng(count).permutation(len(blocks))[:count]
-    for block, pattern, fingerprint, checksum in zip(blocks[slots], *classify(blocks, slots), strict=True):
+    for block, pattern, fingerprint, checksum, _ in zip(blocks[slots], *classify(blocks, slots), strict=True):
         if (block == 9).all():
             assert pattern == 0x09090909
         else:
@@ -104,6 +109,15 @@ def test_damaged_data_places_or_seals_never_give_other_bytes(codec):
             data = source[max(0, places[at] >> 8) :][: seals[at] & 0xFFFF]
             assert kernel.unpack_one(data, places[at], seals[at]) in (None, blocks[at].tobytes())
     assert failures > 250
+
+
+@pytest.mark.parametrize(("start", "length", "room"), [(-1, 1, 9), (8, 3, 9), (0, 5, 4), (0, -1, 9)])
+@pytest.mark.parametrize("codec", [0, 2])
+def test_laying_out_stays_within_its_buffers(start, length, room, codec):
+    source, out = np.ones(10, np.uint8), np.zeros(room, np.uint8)
+    with pytest.raises(AssertionError):
+        kernel.lay_out(source, source, np.array([start << 8 | codec << 6]), np.array([length]), out)
+    assert not out.any()
 
 
 def test_a_frame_expands_only_to_exactly_the_expected_length():

@@ -16,6 +16,7 @@ def test_the_last_value_added_for_a_key_stays():
         table.add(keys, values)
         model.update(zip(keys.tolist(), values.tolist(), strict=True))
         assert list(map(tuple, table.rows().tolist())) == sorted(model.items())
+        assert table.values().tolist() == list(model.values())
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -1,0 +1,32 @@
+"""What the block in each slot is: a repeated pattern, or else a fingerprint and a checksum."""
+
+import numpy as np
+
+from engine.arrays import Octets, Words, distinct
+from engine.encoding import blocks as kernel
+
+
+class Digests:
+    """A slot is written once in its batch, so its digest may be taken at any time before the flush."""
+
+    def __init__(self, blocks: Octets) -> None:
+        self.blocks = blocks
+        self.patterns, self.checksums, self.pairs = np.empty((3, len(blocks)), np.int64)
+        self.fingerprints = np.empty((len(blocks), 4), np.int64)
+        self._known = np.zeros(len(blocks), np.bool_)
+
+    def missing(self, slots: Words) -> Words:
+        return distinct(slots[~self._known[slots]])
+
+    def take(self, slots: Words) -> None:
+        """Any thread may run it. No two are given the same slot."""
+        patterns, checksums, pairs = np.empty((3, len(slots)), np.int64)
+        fingerprints = np.empty((len(slots), 4), np.int64)
+        kernel.classify(self.blocks, slots, patterns, fingerprints, checksums, pairs)
+        self.patterns[slots], self.checksums[slots] = patterns, checksums
+        self.fingerprints[slots], self.pairs[slots] = fingerprints, pairs
+        self._known[slots] = True
+
+    def forget(self, slots: slice) -> None:
+        """Call it before the slots are written again."""
+        self._known[slots] = False
