@@ -107,7 +107,7 @@ class Channel:
         return self._defer(opcode, unique, node, length)
 
     def _set_times(self, unique: int, node: int) -> bool:
-        """The kernel sends one of these with every synchronous write."""
+        """The kernel sends one of these before an fsync, whenever its clock has moved since the last."""
         valid, mtime, ctime, mtime_part, ctime_part = protocol.SETATTR_IN.unpack_from(
             self._pump.request, IN_HEADER_BYTES
         )
