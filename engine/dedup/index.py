@@ -1,7 +1,7 @@
 """The dedup index as a whole: lookups, additions, and the background work that keeps it in shape."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Protocol
 
 import numpy as np
@@ -137,7 +137,13 @@ class Index:
         await trio.lowlevel.checkpoint()
         await self._room()
 
-    async def _write_level(self, pieces: Iterable[Words], generation: int, replaced: list[Level]) -> None:
+    async def _write_level(
+        self,
+        pieces: Iterable[Words],
+        generation: int,
+        replaced: list[Level],
+        between_pieces: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint,
+    ) -> None:
         self._roots.index_serial += 1
         serial, limit = self._roots.index_serial, self._chunks.tuples_per_chunk
         self._building.add(serial)
@@ -145,7 +151,7 @@ class Index:
             waiting = np.empty((0, 2), np.int64)
             for piece in pieces:
                 waiting = np.concatenate((waiting, piece))
-                await trio.lowlevel.checkpoint()
+                await between_pieces()
                 while len(waiting) >= limit:
                     await self._write_chunk(serial, waiting[:limit])
                     waiting = waiting[limit:]
@@ -183,14 +189,23 @@ class Index:
             with self._store.transaction():
                 self._chunks.delete(chunk)
 
-    async def _flatten(self) -> bool:
-        sources = worth_flattening(self.levels.stack, self._source.census()[0])
+    async def _flatten(self, lowest: int = 0) -> bool:
+        """Merges some of the levels from position `lowest` up. Returns whether to look for more."""
+        sources = worth_flattening(self.levels.stack[lowest:], self._source.census()[0])
         before = sum(level.tuple_count for level in sources)
         if not sources or self._spare_bytes() < 16 * min(before, self._source.census()[0]):
             return False
+
+        async def between_pieces() -> None:
+            await (trio.lowlevel.checkpoint() if lowest else self._context.pace.give_way())
+            # A large merge takes minutes. Levels that piled up meanwhile would each cost every lookup a probe.
+            above = self.levels.stack.index(sources[-1]) + 1
+            while len(self.levels.stack) - above > 1 and not self._damaged and await self._flatten(above):
+                pass
+
         try:
             rows = merged_rows(self.levels, sources, self._counters)
-            await self._write_level(rows, sources[-1].generation, sources)
+            await self._write_level(rows, sources[-1].generation, sources, between_pieces)
         except Corruption as error:
             self.give_up(error)
             return True

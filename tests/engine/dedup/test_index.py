@@ -72,6 +72,34 @@ async def test_flattening_keeps_levels_few_and_loses_no_duplicate():
         assert await newly_stored(pool, shuffled(DATA)) == 0
 
 
+async def test_levels_that_arrive_during_a_slow_flattening_are_merged_before_it_ends(monkeypatch):
+    turns, paused = trio.Semaphore(0), trio.Event()
+
+    async def give_way():
+        paused.set()
+        await turns.acquire()
+
+    async with (await rig.new_machine(batch_blocks=512, index_tuples=2048)).mount(delays=False) as pool:
+        monkeypatch.setattr(pool.context.pace, "give_way", give_way)
+        data = [rig.compressible(2048, seed) for seed in range(12)]
+        for number, piece in enumerate(data):
+            await rig.put(pool, b"%d" % number, piece)
+            await trio.testing.wait_all_tasks_blocked()
+        stack = pool.index.levels.stack
+        assert paused.is_set()
+        assert len(stack) > 10
+        oldest = stack[:4]
+        turns.release()
+        await trio.testing.wait_all_tasks_blocked()
+        assert stack[:4] == oldest
+        assert len(stack) == 5
+        monkeypatch.undo()
+        turns.release()
+        await pool.index.tidy()
+        assert oldest[0] not in stack
+        assert await newly_stored(pool, shuffled(b"".join(data))) == 0
+
+
 @pytest.mark.parametrize("crash", [False, True])
 async def test_duplicates_are_found_after_a_remount_or_a_crash(crash):
     machine = await rig.new_machine(index_tuples=600)
