@@ -51,15 +51,17 @@ class Writer:
         self._log = log
         self._space = space
         self._reader = reader
-        # Held while an operation waits for the cache, so that later ones do not overtake it.
+        # Held while an operation waits for the cache. Those that wait go in turn.
         self._gate = trio.StrictFIFOLock()
-        self._queued = 0
+        # Nothing may overtake an operation that needs the cache empty. Waiting writes may be overtaken: the
+        # gate passes one in each turn of the event loop, so a queue that every write joined would never end.
+        self._exclusives = 0
         # One write is one operation up to this length, however it is aligned.
         self.piece_bytes = min(MAX_WRITE_BLOCKS - 2, cache.batch_blocks - 2) * BLOCK_BYTES
 
     def write_nowait(self, lun: Lun, offset: int, data: Bytes, touch: bool = True) -> None:
         """Raises WouldBlock, having done nothing, if the write has to wait. `touch` sets the LUN's times."""
-        if self._queued or len(data) > self.piece_bytes or not self._try_write(lun, offset, data, touch):
+        if self._exclusives or len(data) > self.piece_bytes or not self._try_write(lun, offset, data, touch):
             raise trio.WouldBlock
 
     async def write(self, lun: Lun, offset: int, data: Bytes, touch: bool = True) -> None:
@@ -68,8 +70,11 @@ class Writer:
         for start in range(0, len(view), self.piece_bytes):
             piece = view[start : start + self.piece_bytes]
             block_count = len(piece) // BLOCK_BYTES + 2
+            await trio.lowlevel.checkpoint()
             while True:
                 await self._space.wait(block_count)
+                if not self._exclusives and self._try_write(lun, offset + start, piece, touch):
+                    break
                 async with self._turn(lambda: self._cache.fits(lun, block_count)):  # noqa: B023
                     if self._try_write(lun, offset + start, piece, touch):
                         break
@@ -109,7 +114,7 @@ class Writer:
     def set_attributes_nowait(self, lun: Lun, attributes: Attributes) -> None:
         """The size may grow, but not shrink."""
         self._health.require_writable()
-        if self._queued or not self._cache.fits(lun, 0):
+        if self._exclusives or not self._cache.fits(lun, 0):
             raise trio.WouldBlock
         self._cache_attributes(lun, attributes)
 
@@ -125,17 +130,13 @@ class Writer:
 
     @contextlib.asynccontextmanager
     async def _turn(self, ready: Callable[[], bool]) -> AsyncIterator[None]:
-        self._queued += 1
-        try:
-            async with self._gate:
-                while not ready():
-                    self._counters.write_cache_waits += 1
-                    if self._cache.frozen is None and not self._cache.is_empty and self._makes_room(ready):
-                        break
-                    await self._flusher.flush_next()
-                yield
-        finally:
-            self._queued -= 1
+        async with self._gate:
+            while not ready():
+                self._counters.write_cache_waits += 1
+                if self._cache.frozen is None and not self._cache.is_empty and self._makes_room(ready):
+                    break
+                await self._flusher.flush_next()
+            yield
 
     def _makes_room(self, ready: Callable[[], bool]) -> bool:
         """Freezing the active batch starts an empty one, so a write need not wait for the flush."""
@@ -147,14 +148,18 @@ class Writer:
         self, choose: Callable[[], Operation | None], apply: Callable[[Operation], None]
     ) -> None:
         """Runs an operation on the map, after all earlier ones. `choose` checks and builds it at that moment."""
-        async with self._turn(lambda: self._cache.is_empty):
-            await self._destager.room()
-            if operation := choose():
-                with self._store.transaction():
-                    # From here a failure must stop the pool, even if only inodes in memory have changed.
-                    self._store.roots.sequence += 1
-                    apply(operation)
-                    self._store.roots.cut = self._log.add(*operation)
+        self._exclusives += 1
+        try:
+            async with self._turn(lambda: self._cache.is_empty):
+                await self._destager.room()
+                if operation := choose():
+                    with self._store.transaction():
+                        # From here a failure must stop the pool, even if only inodes in memory have changed.
+                        self._store.roots.sequence += 1
+                        apply(operation)
+                        self._store.roots.cut = self._log.add(*operation)
+        finally:
+            self._exclusives -= 1
 
     async def replay_cached(self, lun: Lun, operation: Operation) -> None:
         """Does a logged write or change of attributes again. Its space was reserved the first time."""

@@ -278,7 +278,9 @@ async def test_the_holes_of_a_sparse_member_do_not_count_as_space(random):
         assert pool.space.free_bytes < host_free_bytes
         await pool.namespace.unlink(root(pool), b"a")
         await pool.upkeep.settle()
-        assert fixed_bytes <= disk.hosted_bytes < fixed_bytes + host_free_bytes // 4
+        # What stays is metadata, mostly the table's slots, which are allocated whole.
+        assert pool.space.data_bytes == 0
+        assert fixed_bytes <= disk.hosted_bytes < fixed_bytes + host_free_bytes // 3
 
 
 async def delete_a_damaged_lun(random, kind):

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import trio.testing
@@ -73,30 +75,26 @@ async def test_flattening_keeps_levels_few_and_loses_no_duplicate():
 
 
 async def test_levels_that_arrive_during_a_slow_flattening_are_merged_before_it_ends(monkeypatch):
-    turns, paused = trio.Semaphore(0), trio.Event()
-
-    async def give_way():
-        paused.set()
-        await turns.acquire()
-
+    turns = trio.Semaphore(0)
     async with (await rig.new_machine(batch_blocks=512, index_tuples=2048)).mount(delays=False) as pool:
-        monkeypatch.setattr(pool.context.pace, "give_way", give_way)
+        pace = SimpleNamespace(give_way=turns.acquire)
+        monkeypatch.setattr(
+            pool.index, "_context", SimpleNamespace(settings=pool.context.settings, pace=pace)
+        )
         data = [rig.compressible(2048, seed) for seed in range(12)]
         for number, piece in enumerate(data):
             await rig.put(pool, b"%d" % number, piece)
             await trio.testing.wait_all_tasks_blocked()
-        stack = pool.index.levels.stack
-        assert paused.is_set()
-        assert len(stack) > 10
-        oldest = stack[:4]
+        piled = pool.index.levels.stack[:]
         turns.release()
         await trio.testing.wait_all_tasks_blocked()
-        assert stack[:4] == oldest
-        assert len(stack) == 5
+        merged = pool.index.levels.stack[:]
         monkeypatch.undo()
         turns.release()
         await pool.index.tidy()
-        assert oldest[0] not in stack
+        assert (len(piled), len(merged)) == (12, 5)
+        assert merged[:4] == piled[:4]
+        assert piled[0] not in pool.index.levels.stack
         assert await newly_stored(pool, shuffled(b"".join(data))) == 0
 
 
