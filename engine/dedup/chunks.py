@@ -119,13 +119,16 @@ class Chunks:
         self._counters.index_directory_reads += 1
         return tuples.decode(self._read(chunk, _DIRECTORY), 1)[0].ravel()
 
-    def search(self, chunks: Words, frames: Words, keys: Words) -> Words:
-        """The address for each key in its chunk, or -1."""
-        found = np.full(len(keys), -1)
-        maybe = bloom.probe(self._filters, frames, keys).nonzero()[0]
-        self._counters.index_filter_skips += len(keys) - len(maybe)
-        self._counters.index_pages_searched += len(maybe)
-        for at, chunk, key in zip(maybe.tolist(), chunks[maybe].tolist(), keys[maybe].tolist(), strict=True):
-            if page := int(self._directory(chunk).searchsorted(key, "right")):
-                found[at] = tuples.search(self._read(chunk, _FIRST_PAGE + page - 1), key)
-        return found
+    def sift(
+        self, frames: Words, first_keys: Words, keys: Words, found: Words, thorough: bool
+    ) -> list[tuple[int, int]]:
+        """For each key not yet found that a level may hold: its position, and that of its chunk in the level."""
+        passed, stopped = bloom.probe(self._filters, frames, first_keys, keys, found, thorough)
+        self._counters.index_filter_skips += stopped
+        return passed
+
+    def search(self, chunk: int, key: int) -> int:
+        """The key's address, or -1."""
+        self._counters.index_pages_searched += 1
+        page = int(self._directory(chunk).searchsorted(key, "right"))
+        return tuples.search(self._read(chunk, _FIRST_PAGE + page - 1), key) if page else -1

@@ -75,9 +75,12 @@ class Levels:
                 level.frames = np.array(
                     [self.chunks.frame(chunk) for chunk in level.chunks.tolist()], np.int64
                 )
-            wanted = (found < 0).nonzero()[0]
-            at = level.first_keys.searchsorted(keys[wanted], "right") - 1
-            searched = (at >= 0) & (thorough | (level.frames[at] >= 0))
-            wanted, at = wanted[searched], at[searched]
-            addresses = self.chunks.search(level.chunks[at], level.frames[at], keys[wanted])
-            found[wanted] = np.where(self.visible(addresses, level.generation), addresses, -1)
+            passed = self.chunks.sift(level.frames, level.first_keys, keys, found, thorough)
+            hits = [
+                (position, address)
+                for position, at in passed
+                if (address := self.chunks.search(level.chunks.item(at), keys.item(position))) >= 0
+            ]
+            if hits:
+                positions, addresses = np.array(hits).T
+                found[positions] = np.where(self.visible(addresses, level.generation), addresses, -1)

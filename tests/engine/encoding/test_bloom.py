@@ -28,12 +28,19 @@ def test_a_filter_matches_the_plain_version():
 def test_ten_bits_a_key_miss_nothing_and_let_about_one_percent_through(keys):
     filters = np.zeros((2, 10_240), np.uint8)
     bloom.add(filters[1], keys[:8192])
-    found = bloom.probe(filters, np.ones(len(keys), np.int64), keys)
+    passed, stopped = bloom.probe(filters, np.array([1]), np.array([0]), keys, np.full(len(keys), -1), False)
+    found = np.isin(np.arange(len(keys)), [position for position, _ in passed])
+    assert stopped == len(keys) - len(passed)
     assert found[:8192].all()
     assert found[8192:].mean() < 0.015
     assert found[::9].tolist() == [bloom.contains(filters[1], key) for key in keys[::9].tolist()]
 
 
-def test_a_key_without_a_filter_may_be_anywhere():
-    found = bloom.probe(np.zeros((1, 64), np.uint8), np.array([0, -1]), np.array([5, 5]))
-    assert found.tolist() == [False, True]
+@pytest.mark.parametrize(("unfiltered", "expected"), [(False, [(1, 0), (5, 2)]), (True, [(1, 0), (3, 1), (5, 2)])])
+def test_each_key_meets_the_filter_of_its_range(unfiltered, expected):
+    filters = np.zeros((2, 64), np.uint8)
+    bloom.add(filters[1], np.array([9, 10, 11]))
+    bloom.add(filters[0], np.array([19, 30]))
+    keys, found = np.array([9, 10, 19, 20, 11, 30]), np.array([-1, -1, -1, -1, 7, -1])
+    passed, stopped = bloom.probe(filters, np.array([1, -1, 0]), np.array([10, 20, 30]), keys, found, unfiltered)
+    assert (sorted(passed), stopped) == (expected, 1)
