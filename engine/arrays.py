@@ -4,6 +4,7 @@ All integers are int64, because numpy turns a mix of signed and unsigned ones in
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -36,10 +37,11 @@ def distinct(values: Words) -> Words:
     return values[run_starts(values)]
 
 
-def spans(first: Mask) -> list[tuple[int, int]]:
-    """The start and stop of each stretch that begins at a marked position."""
-    starts = first.nonzero()[0].tolist()
-    return list(zip(starts, [*starts[1:], len(first)], strict=False))
+def spans(first: Mask, shortest: int = 1) -> list[tuple[int, int]]:
+    """The start and stop of each stretch that begins at a marked position, and is long enough."""
+    edges = first.nonzero()[0].tolist()
+    edges.append(len(first))
+    return [(start, stop) for start, stop in pairwise(edges) if stop - start >= shortest]
 
 
 def consecutive(values: Words) -> list[tuple[int, int]]:
@@ -55,7 +57,7 @@ def slices(values: Words, length: int) -> Iterator[Words]:
 
 def totals(keys: Words, amounts: Words) -> tuple[Words, Words]:
     """The distinct keys in order, and the sum of the amounts for each."""
-    order = keys.argsort(kind="stable")
+    order = keys.argsort()
     keys = keys[order]
     starts = run_starts(keys).nonzero()[0]
     return keys[starts], np.add.reduceat(amounts[order], starts) if len(keys) else NO_WORDS

@@ -3,6 +3,7 @@ from collections.abc import Callable
 from engine.arrays import Bytes, Words
 from engine.counters import Counters
 
+def file_deltas(buckets: dict[int, bytearray], rows: Words) -> None: ...
 def apply_deltas(page: Words, bucket: Bytes, included: int) -> None: ...
 
 class CachedCells:

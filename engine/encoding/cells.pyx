@@ -3,8 +3,31 @@
 A cell's address is its page id times 512, plus its place in the page.
 """
 
+from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_Resize
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy
+
+
+def file_deltas(dict buckets, const int64_t[:, :] rows):
+    """Appends rows of sequence << 1 | is_addition, page, cell and value to the buckets of their pages."""
+    cdef int64_t delta[2]
+    cdef Py_ssize_t i, used, stop, start = 0
+    cdef bytearray bucket
+    assert rows.shape[1] == 4
+    while start < rows.shape[0]:
+        stop = start + 1
+        while stop < rows.shape[0] and rows[stop, 1] == rows[start, 1]:
+            stop += 1
+        page = rows[start, 1]
+        bucket = buckets.get(page)
+        if bucket is None:
+            bucket = buckets[page] = bytearray()
+        used = len(bucket)
+        PyByteArray_Resize(bucket, used + 16 * (stop - start))
+        for i in range(start, stop):
+            delta[0], delta[1] = <uint64_t>rows[i, 0] << 9 | rows[i, 2], rows[i, 3]
+            memcpy(PyByteArray_AS_STRING(bucket) + used + 16 * (i - start), delta, 16)
+        start = stop
 
 
 def apply_deltas(int64_t[::1] page, const uint8_t[::1] bucket, int64_t included):

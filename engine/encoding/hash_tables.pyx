@@ -8,8 +8,13 @@ from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memcmp, memcpy, memset
 
+cdef extern from *:
+    void __builtin_prefetch(const void *)
+
 cdef enum:
     BLOCK = 4096
+    # A batch fetches the bucket of the key so far ahead, since the index's table is too large for the CPU's cache.
+    AHEAD = 8
 
 cdef struct Entry:
     int64_t key
@@ -35,9 +40,12 @@ cdef class HashTable:
     def __len__(self):
         return self.count
 
+    cdef inline uint64_t home(self, int64_t key) noexcept:
+        cdef uint64_t mixed = (<uint64_t>key ^ salt) * 0x9E3779B97F4A7C15ULL
+        return (mixed ^ mixed >> 32) * 0xD6E8FEB86659FD93ULL >> 32 & 2 * self.room - 1
+
     cdef inline int32_t *bucket(self, int64_t key) noexcept:
-        cdef uint64_t mask = 2 * self.room - 1, at = (<uint64_t>key ^ salt) * 0x9E3779B97F4A7C15ULL
-        at = (at ^ at >> 32) * 0xD6E8FEB86659FD93ULL >> 32
+        cdef uint64_t mask = 2 * self.room - 1, at = self.home(key)
         while self.buckets[at & mask] >= 0 and self.entries[self.buckets[at & mask]].key != key:
             at += 1
         return &self.buckets[at & mask]
@@ -79,6 +87,8 @@ cdef class HashTable:
         cdef int64_t[::1] values = result
         cdef Py_ssize_t i
         for i in range(keys.shape[0]):
+            if self.count and i + AHEAD < keys.shape[0]:
+                __builtin_prefetch(&self.buckets[self.home(keys[i + AHEAD])])
             values[i] = self.find(keys[i])
         return result
 
@@ -88,6 +98,8 @@ cdef class HashTable:
         assert keys.shape[0] == values.shape[0]
         self.reserve(keys.shape[0])
         for i in range(keys.shape[0]):
+            if i + AHEAD < keys.shape[0]:
+                __builtin_prefetch(&self.buckets[self.home(keys[i + AHEAD])])
             self.store(keys[i], values[i])
 
     def values(self):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from engine.arrays import Words, run_starts, spans
+from engine.arrays import Words
 from engine.counters import Counters
 from engine.encoding import bloom
-from engine.encoding.cells import apply_deltas
+from engine.encoding.cells import apply_deltas, file_deltas
 
 _DELTA_BYTES = 16
 _BUCKET_BYTES = 200
@@ -34,18 +34,8 @@ class Deltas:
 
     def record(self, rows: Words) -> None:
         """Adds rows as a checkpoint holds them. Those of one page are together, and in order."""
-        packed = np.empty((len(rows), 2), np.int64)
-        packed[:, 0], packed[:, 1] = rows[:, 0] << 9 | rows[:, 2], rows[:, 3]
-        data, buckets = memoryview(packed.tobytes()), self._active.buckets
-        first = run_starts(rows[:, 1])
-        pages = rows[first, 1]
-        bloom.add(self._active.filter, pages)
-        for page, (start, stop) in zip(pages.tolist(), spans(first), strict=True):
-            piece = data[start * _DELTA_BYTES : stop * _DELTA_BYTES]
-            if page in buckets:
-                buckets[page] += piece
-            else:
-                buckets[page] = bytearray(piece)
+        bloom.add(self._active.filter, rows[:, 1])
+        file_deltas(self._active.buckets, rows)
         self._count += len(rows)
 
     def apply(self, page: int, cells: Words, included: int) -> None:

@@ -142,10 +142,8 @@ class PageStore:
     def _change(self, cells: Words, values: Words, add: bool) -> None:
         if len(cells) >= BULK_CELLS:
             small = np.ones(len(cells), np.bool_)
-            for start, stop in spans(run_starts(cells >> 9)):
-                if stop - start >= BULK_CELLS and self._change_whole(
-                    cells[start:stop], values[start:stop], add
-                ):
+            for start, stop in spans(run_starts(cells >> 9), BULK_CELLS):
+                if self._change_whole(cells[start:stop], values[start:stop], add):
                     small[start:stop] = False
             cells, values = cells[small], values[small]
         if not len(cells):

@@ -36,11 +36,15 @@ def test_ten_bits_a_key_miss_nothing_and_let_about_one_percent_through(keys):
     assert found[::9].tolist() == [bloom.contains(filters[1], key) for key in keys[::9].tolist()]
 
 
-@pytest.mark.parametrize(("unfiltered", "expected"), [(False, [(1, 0), (5, 2)]), (True, [(1, 0), (3, 1), (5, 2)])])
+@pytest.mark.parametrize(
+    ("unfiltered", "expected"), [(False, [(1, 0), (5, 2)]), (True, [(1, 0), (3, 1), (5, 2)])]
+)
 def test_each_key_meets_the_filter_of_its_range(unfiltered, expected):
     filters = np.zeros((2, 64), np.uint8)
     bloom.add(filters[1], np.array([9, 10, 11]))
     bloom.add(filters[0], np.array([19, 30]))
     keys, found = np.array([9, 10, 19, 20, 11, 30]), np.array([-1, -1, -1, -1, 7, -1])
-    passed, stopped = bloom.probe(filters, np.array([1, -1, 0]), np.array([10, 20, 30]), keys, found, unfiltered)
+    passed, stopped = bloom.probe(
+        filters, np.array([1, -1, 0]), np.array([10, 20, 30]), keys, found, unfiltered
+    )
     assert (sorted(passed), stopped) == (expected, 1)

@@ -2,7 +2,18 @@ import numpy as np
 import pytest
 
 from engine.counters import Counters
-from engine.encoding.cells import CachedCells, apply_deltas
+from engine.encoding.cells import CachedCells, apply_deltas, file_deltas
+
+
+def test_deltas_are_filed_in_order_after_those_that_their_page_has():
+    rng = np.random.default_rng(0)
+    rows = np.column_stack([rng.integers(0, top, 300) for top in (1 << 50, 4, 512, 1 << 62)])
+    buckets = {2: bytearray(16)}
+    file_deltas(buckets, rows)
+    for page, bucket in buckets.items():
+        filed = [[stamp << 9 | cell, value] for stamp, _, cell, value in rows[rows[:, 1] == page].tolist()]
+        assert np.frombuffer(bucket, np.int64).reshape(-1, 2).tolist() == [[0, 0]] * (page == 2) + filed
+    assert sorted(buckets) == [0, 1, 2, 3]
 
 
 @pytest.mark.parametrize("included", [0, 700, 2000])
