@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 from collections.abc import AsyncIterator, Callable, Iterable
 from dataclasses import dataclass
 
@@ -31,6 +32,8 @@ log = logging.getLogger("lsfs")
 # Blocks further apart than this are seldom read together, so they do not share a group.
 _NEIGHBOUR_BLOCKS = 16
 _ATTEMPTS = 3
+# For each core. From this rate on, zstd on lone blocks would take about a fifth of the machine from the clients.
+_STORM_BLOCKS_PER_SECOND = 10_000
 
 
 def _slots_of(tables: Iterable[SlotTable]) -> Words:
@@ -91,6 +94,7 @@ class Flusher:
         self._save = save
         self._stream = Stream(metadata.segments, Kind.DATA)
         self._packed = aligned_buffer(max(2, cache.batch_blocks) * BLOCK_BYTES)
+        self._planned_at = -math.inf
         self._lock = trio.Lock()
         self.chore = Chore(context.health, self._keep_up)
         metadata.journal.before_cut.append(self._stream.seal)
@@ -123,6 +127,7 @@ class Flusher:
         await self._run(len(slots), lambda part: digests.take(slots[part]))
         work = _Work(digests, [(lun, lun.frozen.rows()) for lun in batch.luns])
         plan = self._plan(work)
+        plan.packing.hurried = self._is_storm(batch, plan.packing)
         await self._run(len(plan.new), plan.packing.compress)
         await self._unshare(work)
         await self._destager.room()
@@ -134,6 +139,13 @@ class Flusher:
                 self._store.roots.cut = batch.last_sequence
             self._cache.retire()
             self._counters.batches_flushed += 1
+
+    def _is_storm(self, batch: Batch, packing: Packing) -> bool:
+        """Whether a full-sized batch came, since the flush before, as a flood of scattered new blocks."""
+        now = trio.current_time()
+        seconds, self._planned_at = now - self._planned_at, now
+        bearable = seconds * _STORM_BLOCKS_PER_SECOND * self._context.runtime.cores
+        return 2 * batch.block_count >= self._cache.batch_blocks and packing.breaks.sum() > bearable
 
     @contextlib.asynccontextmanager
     async def _digesting_ahead(self) -> AsyncIterator[None]:

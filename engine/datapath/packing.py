@@ -10,6 +10,7 @@ from engine.arrays import BLOCK_BYTES, Mask, Octets, Words, run_starts
 from engine.context import Context
 from engine.encoding import blocks as kernel
 from engine.mapping.virtual_blocks import SEGMENT_SHIFT, live_shares
+from engine.storage.label import LZ4, ZSTD
 from engine.storage.stream import ID_BYTES, Stream
 
 
@@ -52,6 +53,8 @@ class Packing:
     breaks: Mask
     codec: int
     out: Octets
+    # Whether lone blocks get lz4 in place of zstd.
+    hurried: bool = False
 
     def __post_init__(self) -> None:
         self._places = np.empty(len(self.slots), np.int64)
@@ -61,7 +64,8 @@ class Packing:
         """Any thread may run it. Parts do not overlap."""
         inputs = self.slots[part], self.pairs[part], self.breaks[part].view(np.uint8)
         outputs = self._places[part], self._lengths[part]
-        kernel.pack(self.blocks, *inputs, self.codec, self.out, part.start * BLOCK_BYTES, *outputs)
+        codecs = self.codec, LZ4 if self.hurried and self.codec == ZSTD else self.codec
+        kernel.pack(self.blocks, *inputs, *codecs, self.out, part.start * BLOCK_BYTES, *outputs)
 
     def store(self, stream: Stream, addresses: Words, checksums: Words) -> tuple[Words, Words]:
         """Appends the groups to a stream. Returns each block's place and seal."""

@@ -113,13 +113,16 @@ cdef bint expand(void *decompressor, int codec, const uint8_t *data, Py_ssize_t 
 
 
 def pack(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, const int64_t[::1] pairs, const uint8_t[::1] breaks,
-         int codec, uint8_t[::1] out, Py_ssize_t used, int64_t[::1] places, int64_t[::1] lengths):
-    """Compresses blocks into `out` from `used` on, in groups that end before each break.
+         int group_codec, int lone_codec, uint8_t[::1] out, Py_ssize_t used, int64_t[::1] places,
+         int64_t[::1] lengths):
+    """Compresses blocks into `out` from `used` on, in groups that end before each break. A lone one has its own codec.
 
     A place gets its offset within `out`. A block that stays raw is not copied, and gets its offset within `blocks`.
     """
     cdef uint8_t joined[GROUP * BLOCK]
+    cdef const uint8_t *data
     cdef Py_ssize_t first = 0, size, members, sample, i, count = slots.shape[0]
+    cdef int codec
     assert 0 <= used <= out.shape[0] - count * BLOCK and blocks.shape[1] == BLOCK
     assert pairs.shape[0] == breaks.shape[0] == places.shape[0] == lengths.shape[0] == count
     cdef void *compressor = ZSTD_createCCtx()
@@ -131,10 +134,12 @@ def pack(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, const int64_t[:
             while members < GROUP and first + members < count and not breaks[first + members]:
                 sample += pairs[first + members]
                 members += 1
+            codec = group_codec if members > 1 else lone_codec
             if codec != RAW and sample > RANDOM_PAIRS * members:
-                for i in range(members):
+                data = &joined[0] if members > 1 else &blocks[slots[first], 0]
+                for i in range(members if members > 1 else 0):
                     memcpy(joined + i * BLOCK, &blocks[slots[first + i], 0], BLOCK)
-                size = squeeze(compressor, codec, joined, members * BLOCK, &out[used])
+                size = squeeze(compressor, codec, data, members * BLOCK, &out[used])
             for i in range(members):
                 if size:
                     places[first + i] = used << 8 | codec << 6 | (members - 1) << 3 | i

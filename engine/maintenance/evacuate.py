@@ -18,6 +18,7 @@ from engine.maintenance.contents import LiveBlocks
 from engine.mapping.virtual_blocks import VirtualBlocks
 from engine.metadata.recovery import Metadata
 from engine.storage.descriptors import Kind
+from engine.storage.label import RAW
 from engine.storage.stream import Stream
 
 _PAGES_PER_SLICE = 64
@@ -84,11 +85,12 @@ class Evacuator:
             self._context.counters.blocks_moved += int(moved.sum())
 
     def _repack(self, payload: Octets, live: LiveBlocks) -> tuple[Mask, Mask, Packing]:
-        """Verifies every block. Groups that are wholly live stay as they are, and the rest are compressed anew."""
+        """Verifies every block. Groups that are wholly live stay as they are, unless they were packed in a hurry."""
         good = live.unpack(payload, self._unpacked)
         first = run_starts(live.places >> 8)
         group = first.cumsum() - 1
         whole = good & (np.bincount(group, good)[group] == (live.places >> 3 & 7) + 1)
+        whole &= np.isin(live.places >> 6 & 3, (RAW, self._codec))
         slots = (good & ~whole).nonzero()[0]
         # They all come from groups that were compressed.
         pairs = np.full(len(slots), ALL_PAIRS)

@@ -14,6 +14,7 @@ FORMAT_VERSION = 1
 KNOWN_FEATURES = 0
 MAGIC = b"lsfspool"
 CODECS = ("none", "lz4", "zstd")
+RAW, LZ4, ZSTD = range(len(CODECS))
 
 # Magic, checksum, version and features keep their places in every later format.
 _PREFIX = struct.Struct("<8sQIQ")

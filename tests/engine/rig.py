@@ -29,9 +29,9 @@ SETTINGS = Settings(
 )
 
 
-async def new_machine(layout=(1, 0), slots=200, geometry=GEOMETRY, **settings):
+async def new_machine(layout=(1, 0), slots=200, geometry=GEOMETRY, codec=None, **settings):
     settings = vars(replace(SETTINGS, **settings))
-    return await Machine.formatted(Random(0), layout, slots, geometry, **settings)
+    return await Machine.formatted(Random(0), layout, slots, geometry, codec, **settings)
 
 
 def copy_of(machine, without=()):

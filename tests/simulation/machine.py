@@ -48,13 +48,15 @@ class Machine:
     disks: list[Disk]
 
     @classmethod
-    async def formatted(cls, random, layout=(1, 0), slots=200, geometry=None, **settings):
+    async def formatted(cls, random, layout=(1, 0), slots=200, geometry=None, codec=None, **settings):
         geometry = geometry or tiny_geometry(random)
         members, parity = layout
         size_bytes = geometry.slot_offset(slots) + LABEL_BYTES
         disks = [Disk(f"disk{number}", size_bytes) for number in range(members)]
         machine = cls(random, replace(tiny_settings(random), **settings), disks)
-        await format_pool(machine.context(), disks, geometry, parity, random.randrange(3), (0, 0))
+        context = machine.context()
+        codec = random.randrange(3) if codec is None else codec
+        await format_pool(context, disks, geometry, parity, codec, (0, 0))
         return machine
 
     def context(self, read_only=False, delays=True):

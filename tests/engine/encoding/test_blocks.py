@@ -29,13 +29,14 @@ def classify(blocks, slots):
     return patterns, fingerprints, checksums, pairs
 
 
-def pack(blocks, slots, codec, breaks=()):
+def pack(blocks, slots, codec, breaks=(), lone_codec=None):
     """The groups end to end, as in a segment, and the places and seals of the blocks."""
     marks = np.isin(np.arange(len(slots)), breaks).view(np.uint8)
     packed, out = np.zeros((2, (len(slots) + 1) * BLOCK), np.uint8)
     places, lengths = np.empty((2, len(slots)), np.int64)
     pairs = classify(blocks, slots)[3]
-    kernel.pack(blocks, slots, pairs, marks, CODECS.index(codec), packed, 100, places, lengths)
+    codecs = CODECS.index(codec), CODECS.index(lone_codec or codec)
+    kernel.pack(blocks, slots, pairs, marks, *codecs, packed, 100, places, lengths)
     copied = lengths * (places & 7 == 0)
     kernel.lay_out(blocks.ravel(), packed, places, copied, out)
     places = copied.cumsum() - lengths << 8 | places & 0xFF
@@ -90,6 +91,13 @@ def test_a_group_is_a_standard_frame_and_what_does_not_shrink_is_raw(codec, expa
     assert ((places >> 3 & 7) + 1).tolist() == [8] * 8 + [3] * 3 + [5] * 5 + [1] * 16
     assert (places >> 6 & 3).tolist() == [CODECS.index(codec)] * 16 + [0] * 16
     assert expand(source[: seals[0] & 0xFFFF].tobytes()) == blocks[:8].tobytes()
+
+
+def test_a_lone_block_takes_its_own_codec():
+    blocks = sample_blocks(6)
+    source, places, seals = pack(blocks, np.arange(6), "zstd", breaks=[1, 3, 4], lone_codec="lz4")
+    assert [CODECS[codec] for codec in places >> 6 & 3] == ["lz4", "zstd", "zstd", "lz4", "zstd", "zstd"]
+    assert np.array_equal(unpack(source, places, seals)[0], blocks)
 
 
 @pytest.mark.parametrize("codec", CODECS)

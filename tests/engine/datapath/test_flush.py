@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+import trio
+
+from engine.maintenance.collector import Effort
+from engine.storage.label import CODECS, ZSTD
+from tests.engine.rig import BLOCK, address_of, compressible, new_machine, put
+
+COUNT = 60
+
+
+async def write_batch(pool, lun, stride, seed):
+    data = compressible(COUNT, seed)
+    for index in range(COUNT):
+        pool.writer.write_nowait(lun, index * stride * BLOCK, data[index * BLOCK :][:BLOCK])
+    await pool.log.checkpoint()
+    return data
+
+
+def codecs_of(pool, lun, stride):
+    addresses = np.array([address_of(pool, lun, index * stride) for index in range(COUNT)])
+    return {CODECS[codec] for codec in pool.blocks.places(addresses)[0] >> 6 & 3}
+
+
+@pytest.mark.parametrize(("stride", "pause", "codec"), [(100, 0, "lz4"), (100, 0.1, "zstd"), (1, 0, "zstd")])
+async def test_only_a_flood_of_scattered_blocks_gets_lz4(autojump_clock, stride, pause, codec):
+    async with (await new_machine(codec=ZSTD)).mount(delays=False) as pool:
+        lun = await put(pool, b"a")
+        await write_batch(pool, lun, stride, 0)
+        await trio.sleep(pause)
+        await write_batch(pool, lun, stride, 1)
+        assert codecs_of(pool, lun, stride) == {codec}
+
+
+async def test_the_collector_gives_zstd_to_the_hurried_blocks_that_it_moves(autojump_clock):
+    async with (await new_machine(slots=4000, codec=ZSTD)).mount(delays=False) as pool:
+        lun = await put(pool, b"a")
+        for seed in range(2):
+            data = await write_batch(pool, lun, 100, seed)
+        assert codecs_of(pool, lun, 100) == {"lz4"}
+        for seed in range(2, 70):
+            await write_batch(pool, await put(pool, b"%d" % seed), 100, seed)
+        await pool.collector.round(Effort.IDLE)
+        assert codecs_of(pool, lun, 100) == {"zstd"}
+        blocks = [bytes(await pool.reader.read(lun, index * 100 * BLOCK, BLOCK)) for index in range(COUNT)]
+        assert b"".join(blocks) == data
