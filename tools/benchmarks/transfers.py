@@ -11,6 +11,9 @@ from tools.benchmarks.processes import run, timed
 from tools.benchmarks.store import Store
 from tools.benchmarks.units import BLOCK_BYTES, MIB
 
+# About how much of what `write_numbered_blocks` wrote stays in the page cache.
+_CACHED_BYTES = 128 * MIB
+
 
 def copy_seconds(source: Path, target: Path, size_bytes: int) -> float:
     count = f"count={size_bytes // MIB}"
@@ -28,15 +31,19 @@ def write_numbered_blocks(lun: Path, start_bytes: int, end_bytes: int, series: i
     """Fills whole MiBs with blocks that hold only their series and their own number, and syncs.
 
     Each is unique and no repeated pattern, so it costs full metadata, yet it compresses to almost nothing.
+    The writer drops its older pages as it goes. A page cache that kept growing would slow any server
+    severalfold, once it had used up the memory that `host.warm_memory` readies.
     """
     blocks = np.zeros((MIB // BLOCK_BYTES, BLOCK_BYTES // 8), dtype="<u8")
     blocks[:, 0] = series
     blocks[:, 1] = np.arange(len(blocks)) + start_bytes // BLOCK_BYTES
     with lun.open("r+b") as file:
         file.seek(start_bytes)
-        for _ in range(start_bytes, end_bytes, MIB):
+        for offset in range(start_bytes, end_bytes, MIB):
             file.write(blocks.data)
             blocks[:, 1] += len(blocks)
+            if offset > _CACHED_BYTES and offset % (_CACHED_BYTES // 16) == 0:
+                os.posix_fadvise(file.fileno(), 0, offset - _CACHED_BYTES, os.POSIX_FADV_DONTNEED)
         file.flush()
         os.fsync(file.fileno())
 

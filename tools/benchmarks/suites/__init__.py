@@ -20,7 +20,9 @@ SUITES = {
     "ceiling": Suite("The synthetic rows on a server that stores nothing", ceiling.measure),
     "steady": Suite("Random overwrites in a pool 80% full", steady.measure),
     "idle": Suite("What a mount costs while nothing uses it", idle.measure),
-    "scale": Suite("Memory, metadata and speed once the index outgrows memory", scale.measure),
+    "scale": Suite(
+        "Memory, metadata and speed once the index outgrows memory", scale.measure, default_runs=3
+    ),
     "snapshots": Suite("Snapshots, clones, shared copies and send", snapshots.measure),
     "parity": Suite("Space, speed and rebuilds of a 4+2 pool", parity.measure, default_runs=3),
 }

@@ -5,7 +5,7 @@ from collections.abc import Generator, Iterator
 from itertools import pairwise
 from pathlib import Path
 
-from tools.benchmarks import fio
+from tools.benchmarks import fio, host
 from tools.benchmarks.figures import Figure, Target
 from tools.benchmarks.lsfs_store import LSFS, Lsfs
 from tools.benchmarks.options import Options
@@ -81,6 +81,7 @@ def _large_pool(scratch: Path, size_bytes: int) -> Generator[Figure, None, float
 
 def _write_in_tenths(lun: Path, size_bytes: int) -> list[float]:
     edges = [size_bytes // MIB * tenth // 10 * MIB for tenth in range(11)]
+    host.warm_memory(GIB)
     return [
         (end - start) / MIB / timed(write_numbered_blocks, lun, start, end) for start, end in pairwise(edges)
     ]
