@@ -95,6 +95,7 @@ class Flusher:
         self._stream = Stream(metadata.segments, Kind.DATA)
         self._packed = aligned_buffer(max(2, cache.batch_blocks) * BLOCK_BYTES)
         self._planned_at = -math.inf
+        self._storming = False
         self._lock = trio.Lock()
         self.chore = Chore(context.health, self._keep_up)
         metadata.journal.before_cut.append(self._stream.seal)
@@ -127,7 +128,7 @@ class Flusher:
         await self._run(len(slots), lambda part: digests.take(slots[part]))
         work = _Work(digests, [(lun, lun.frozen.rows()) for lun in batch.luns])
         plan = self._plan(work)
-        plan.packing.hurried = self._is_storm(batch, plan.packing)
+        plan.packing.hurried = self._storming = self._is_storm(batch, plan.packing)
         await self._run(len(plan.new), plan.packing.compress)
         await self._unshare(work)
         await self._destager.room()
@@ -144,8 +145,10 @@ class Flusher:
         """Whether a full-sized batch came, since the flush before, as a flood of scattered new blocks."""
         now = trio.current_time()
         seconds, self._planned_at = now - self._planned_at, now
-        bearable = seconds * _STORM_BLOCKS_PER_SECOND * self._context.runtime.cores
-        return 2 * batch.block_count >= self._cache.batch_blocks and packing.breaks.sum() > bearable
+        # A storm lasts down to half the rate. Else one stall would bring zstd back, and zstd keep the rate low.
+        rate = _STORM_BLOCKS_PER_SECOND * self._context.runtime.cores / (2 if self._storming else 1)
+        is_full = 2 * batch.block_count >= self._cache.batch_blocks
+        return is_full and int(packing.breaks.sum()) > seconds * rate
 
     @contextlib.asynccontextmanager
     async def _digesting_ahead(self) -> AsyncIterator[None]:

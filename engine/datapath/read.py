@@ -26,6 +26,8 @@ OFFSET_MASK = (1 << SEGMENT_SHIFT - 8) - 1
 _ADDRESS = (1 << 47) - 1
 # Reading across a gap of this size costs less than another system call.
 _BRIDGED_BYTES = 16384
+# Up to this length, taking the blocks one by one costs less than setting up the arrays.
+_ONE_BY_ONE_BYTES = 16 * BLOCK_BYTES
 
 
 class _Fetch:
@@ -84,6 +86,9 @@ class Reader:
         try:
             if start + length <= BLOCK_BYTES:
                 data: Bytes = self.block(lun, offset // BLOCK_BYTES, wait=False)
+            elif start + length <= _ONE_BY_ONE_BYTES:
+                numbers = range(offset // BLOCK_BYTES, (offset + length - 1) // BLOCK_BYTES + 1)
+                data = self._read_one_by_one(lun, numbers)
             else:
                 data = self._read_cached(lun, offset, length)
         finally:
@@ -91,6 +96,31 @@ class Reader:
         self._counters.client_reads += 1
         self._counters.client_bytes_read += length
         return data if length == len(data) else data[start : start + length]
+
+    def _read_one_by_one(self, lun: Lun, numbers: range) -> bytes:
+        """Damage is left to `read`, which must note every bad block of the range."""
+        blocks: list[bytes] = []
+        group, data = -1, None
+        for number in numbers:
+            cached = lun.active.get(number) >= 0 or lun.frozen.get(number) >= 0
+            entry = 0 if cached else self._trees.entry(lun.map, number)
+            if not BLOCK <= entry < PATTERN:
+                blocks.append(self.block(lun, number))
+                continue
+            cell = PLACES + 2 * (entry & _ADDRESS)
+            place, seal = self._cell(cell), self._cell(cell + 1)
+            if place >> 8 != group:
+                group, length = place >> 8, seal & 0xFFFF
+                try:
+                    data = self._segments.read_cached(place >> SEGMENT_SHIFT, group & OFFSET_MASK, length)
+                except Corruption:
+                    raise trio.WouldBlock from None
+                self._counters.data_bytes_read += length
+            if data is None or (block := unpack_one(data, place, seal)) is None:
+                raise trio.WouldBlock
+            self._counters.blocks_verified += 1
+            blocks.append(block)
+        return b"".join(blocks)
 
     def _read_cached(self, lun: Lun, offset: int, length: int) -> Bytes:
         out, fetch = self._plan(lun, offset, length)

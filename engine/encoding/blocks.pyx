@@ -33,12 +33,23 @@ cdef enum:
     ZSTD = 2
     # Bytes that repeat no more than this hold over 7.4 bits each, and are not worth trying to compress.
     RANDOM_PAIRS = 190
+    # So many readers can go through their groups a block at a time, and expand each only once.
+    RECENT_GROUPS = 4
+
+cdef struct Expanded:
+    # The codec and the count of blocks as a place has them, or 0 if the entry is empty.
+    int64_t shape
+    Py_ssize_t length
+    uint8_t packed[GROUP * BLOCK]
+    uint8_t blocks[GROUP * BLOCK]
 
 # The most that `classify` can find. Given to `pack`, it has every group tried.
 ALL_PAIRS = 256 * 255 // 2
 
 # Used only with the GIL held.
 cdef void *shared_decompressor = ZSTD_createDCtx()
+cdef Expanded recent[RECENT_GROUPS]
+cdef int oldest_recent = 0
 
 
 cdef inline int64_t block_checksum(const uint8_t *block) noexcept nogil:
@@ -136,9 +147,11 @@ def pack(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, const int64_t[:
                 members += 1
             codec = group_codec if members > 1 else lone_codec
             if codec != RAW and sample > RANDOM_PAIRS * members:
-                data = &joined[0] if members > 1 else &blocks[slots[first], 0]
-                for i in range(members if members > 1 else 0):
-                    memcpy(joined + i * BLOCK, &blocks[slots[first + i], 0], BLOCK)
+                data = &blocks[slots[first], 0]
+                if members > 1:
+                    for i in range(members):
+                        memcpy(joined + i * BLOCK, &blocks[slots[first + i], 0], BLOCK)
+                    data = joined
                 size = squeeze(compressor, codec, data, members * BLOCK, &out[used])
             for i in range(members):
                 if size:
@@ -204,11 +217,36 @@ def unpack(const uint8_t[::1] source, const int64_t[:] starts, const int64_t[:] 
     return failed
 
 
+cdef const uint8_t *expand_recent(const uint8_t *data, Py_ssize_t length, int64_t shape) noexcept:
+    """The blocks of a group, or NULL. Groups are known by their bytes, so no entry can ever be stale."""
+    global oldest_recent
+    cdef Expanded *entry
+    cdef int i
+    for i in range(RECENT_GROUPS):
+        entry = &recent[i]
+        if entry.shape == shape and entry.length == length and memcmp(entry.packed, data, length) == 0:
+            return entry.blocks
+    entry = &recent[oldest_recent]
+    entry.shape = 0
+    if length > GROUP * BLOCK or not expand(shared_decompressor, shape >> 6, data, length, entry.blocks,
+                                            ((shape >> 3 & 7) + 1) * BLOCK):
+        return NULL
+    memcpy(entry.packed, data, length)
+    entry.shape, entry.length = shape, length
+    oldest_recent = (oldest_recent + 1) % RECENT_GROUPS
+    return entry.blocks
+
+
 def unpack_one(const uint8_t[::1] data, int64_t place, int64_t seal):
     """One verified block from its group, or None."""
-    cdef uint8_t group[GROUP * BLOCK]
-    cdef uint8_t *block = group + (place & 7) * BLOCK
-    if not expand(shared_decompressor, place >> 6 & 3, &data[0], data.shape[0], group, ((place >> 3 & 7) + 1) * BLOCK):
+    cdef uint8_t lone[BLOCK]
+    cdef const uint8_t *block = lone
+    if place & 0x38:
+        block = expand_recent(&data[0], data.shape[0], place & 0xF8)
+        if block == NULL:
+            return None
+        block += (place & 7) * BLOCK
+    elif not expand(shared_decompressor, place >> 6 & 3, &data[0], data.shape[0], lone, BLOCK):
         return None
     return PyBytes_FromStringAndSize(<char *>block, BLOCK) if block_checksum(block) == seal >> 16 else None
 

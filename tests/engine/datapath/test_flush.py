@@ -32,6 +32,16 @@ async def test_only_a_flood_of_scattered_blocks_gets_lz4(autojump_clock, stride,
         assert codecs_of(pool, lun, stride) == {codec}
 
 
+async def test_a_flood_outlasts_a_dip_that_would_not_have_begun_one(autojump_clock):
+    async with (await new_machine(codec=ZSTD)).mount(delays=False) as pool:
+        lun, codecs = await put(pool, b"a"), []
+        for seed, rate in enumerate((1, 15_000, 30_000, 15_000, 7_000)):
+            await trio.sleep(COUNT / rate)
+            await write_batch(pool, lun, 100, seed)
+            codecs += codecs_of(pool, lun, 100)
+        assert codecs == ["zstd", "zstd", "lz4", "lz4", "zstd"]
+
+
 async def test_the_collector_gives_zstd_to_the_hurried_blocks_that_it_moves(autojump_clock):
     async with (await new_machine(slots=4000, codec=ZSTD)).mount(delays=False) as pool:
         lun = await put(pool, b"a")

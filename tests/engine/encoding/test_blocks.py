@@ -93,6 +93,20 @@ def test_a_group_is_a_standard_frame_and_what_does_not_shrink_is_raw(codec, expa
     assert expand(source[: seals[0] & 0xFFFF].tobytes()) == blocks[:8].tobytes()
 
 
+@pytest.mark.parametrize("codec", ["zstd", "lz4"])
+def test_a_group_that_was_just_expanded_stands_in_for_no_other(codec):
+    blocks = np.zeros((48, BLOCK), np.uint8)
+    blocks[:, 0] = np.arange(48) + 100
+    source, places, seals = pack(blocks, np.arange(48), codec)
+    assert len(set(seals & 0xFFFF)) < 6
+    for at in np.random.default_rng(0).integers(0, 48, 500):
+        data = source[places[at] >> 8 :][: seals[at] & 0xFFFF]
+        assert kernel.unpack_one(data, places[at], seals[at]) == blocks[at].tobytes()
+        if at % 2:
+            assert kernel.unpack_one(data[::-1].copy(), places[at], seals[at]) is None
+            assert kernel.unpack_one(data, places[at], seals[at ^ 1]) is None
+
+
 def test_a_lone_block_takes_its_own_codec():
     blocks = sample_blocks(6)
     source, places, seals = pack(blocks, np.arange(6), "zstd", breaks=[1, 3, 4], lone_codec="lz4")
