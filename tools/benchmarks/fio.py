@@ -28,8 +28,8 @@ def fill(lun: Path, *options: str) -> Outcome:
     return _job([lun], "write", COMMAND_SECONDS, "--bs=1M", *options)
 
 
-def random_reads(luns: Sequence[Path], depth: int, seconds: int, direct_io: bool) -> Outcome:
-    return _job(luns, "randread", seconds, *_random_options(depth, seconds, direct_io))
+def random_reads(luns: Sequence[Path], depth: int, seconds: int, direct_io: bool, *options: str) -> Outcome:
+    return _job(luns, "randread", seconds, *_random_options(depth, seconds, direct_io), *options)
 
 
 def random_writes(lun: Path, depth: int, seconds: int, direct_io: bool, *options: str) -> Outcome:

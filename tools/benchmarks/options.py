@@ -78,7 +78,12 @@ def _parser(suite_summaries: dict[str, str]) -> argparse.ArgumentParser:
     add("names", nargs="*", metavar="NAME", help="rows and suites to run (default: every row)")
     add("--peers", type=_peers, metavar="A,B", help=f"some of {','.join(PEERS)} (default: all), or none")
     add("--peers-only", action="store_true", help="leave lsfs out")
-    add("--runs", type=_count, metavar="N", help="runs to take the median of (3; long suites 1)")
+    add(
+        "--runs",
+        type=_count,
+        metavar="N",
+        help="runs to take the median of (rows, scale and parity 3; others 1)",
+    )
     add(
         "--seconds",
         type=_count,

@@ -43,10 +43,10 @@ def images(store: Store, plan: Plan) -> Values:
         yield "images-read", cold_read_mib_per_second(store, luns)
         for source, lun in pairs:
             run("cmp", source, lun)
-    for name, depth in (("images-random-1", 1), ("images-random-16", 16)):
-        if name in plan.wanted:
+    for suffix, depth, size in (("1", 1, "4k"), ("16", 16, "4k"), ("32k", 1, "32k")):
+        if (name := f"images-random-{suffix}") in plan.wanted:
             host.preload(store.backing_files())
-            yield name, fio.random_reads(luns, depth, plan.seconds, store.direct_io).iops
+            yield name, fio.random_reads(luns, depth, plan.seconds, store.direct_io, f"--bs={size}").iops
 
 
 def unique_write(store: Store, plan: Plan) -> Values:
@@ -108,6 +108,7 @@ ROWS = {
         Row("images-space", "Images, space", "MiB", images, Target("<=", 0.55), peer="btrfs"),
         Row("images-random-1", "Images, 4 KiB read, depth 1", "IOPS", images, None),
         Row("images-random-16", "Images, 4 KiB read, depth 16", "IOPS", images, None),
+        Row("images-random-32k", "Images, 32 KiB read, depth 1", "IOPS", images, None),
         Row("unique-write", "Unique write", "MiB/s", unique_write, Target(">=", 0.8)),
         Row("read-1", "4 KiB read, depth 1", "IOPS", small_requests, Target(">=", 1.1)),
         Row("read-16", "4 KiB read, depth 16", "IOPS", small_requests, Target(">=", 1.1)),

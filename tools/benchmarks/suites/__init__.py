@@ -17,7 +17,7 @@ class Suite:
 
 
 SUITES = {
-    "ceiling": Suite("The synthetic rows on a server that stores nothing", ceiling.measure),
+    "ceiling": Suite("Writes and small reads on a server that stores nothing", ceiling.measure),
     "steady": Suite("Random overwrites in a pool 80% full", steady.measure),
     "idle": Suite("What a mount costs while nothing uses it", idle.measure),
     "scale": Suite(

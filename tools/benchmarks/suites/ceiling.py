@@ -1,16 +1,18 @@
-"""What FUSE and the channel allow: the synthetic rows on a server that stores nothing."""
+"""What FUSE and the channel allow: the rows that need no stored data, on a server that stores nothing."""
 
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 from tools.benchmarks import fio, host
+from tools.benchmarks.corpus import IMAGE_BYTES, Corpus
 from tools.benchmarks.figures import Figure
 from tools.benchmarks.mounts import fuse_mount
 from tools.benchmarks.options import Options
-from tools.benchmarks.processes import Argument, Server
+from tools.benchmarks.processes import Argument, Server, run
 from tools.benchmarks.store import SERVER_LIFETIME_SECONDS
-from tools.benchmarks.units import GIB
+from tools.benchmarks.transfers import copy_seconds
+from tools.benchmarks.units import GIB, MIB
 
 
 def measure(options: Options, scratch: Path) -> Iterator[Figure]:
@@ -32,3 +34,14 @@ def measure(options: Options, scratch: Path) -> Iterator[Figure]:
                     lun, depth, seconds, True, fio.HALF_COMPRESSIBLE, f"--fdatasync={syncs}"
                 )
                 yield Figure(f"4 KiB write{title}", "IOPS", outcome.iops)
+            yield Figure("Images, write", "MiB/s", _write_images(Corpus(directory).images, lun))
+
+
+def _write_images(sources: list[Path], lun: Path) -> float:
+    seconds = 0.0
+    for source in sources:
+        run("dd", f"if={source}", "of=/dev/null", "bs=1M")
+        host.drop_caches([lun])
+        host.warm_memory(2 * IMAGE_BYTES)
+        seconds += copy_seconds(source, lun, IMAGE_BYTES)
+    return len(sources) * IMAGE_BYTES / MIB / seconds
