@@ -16,8 +16,8 @@ setup(
             Extension(
                 source.removesuffix(".pyx").replace("/", "."),
                 [source],
-                depends=glob("engine/encoding/*.h"),
-                include_dirs=["engine/encoding"],
+                depends=glob(f"{Path(source).parent}/*.h"),
+                include_dirs=[str(Path(source).parent)],
                 libraries=LIBRARIES.get(Path(source).stem, []),
                 extra_compile_args=["-O3", "-g0"],
             )

@@ -63,7 +63,7 @@ install_development_tools() {
 
 prepare_environment() {
     local sources=("$root"/{pyproject.toml,setup.py,requirements-dev.txt} "$root"/engine/encoding/*.{pyx,h}
-        "$root"/lsfs/fuse/*.{pyx,pxd})
+        "$root"/lsfs/fuse/*.{pyx,pxd,h})
     if [ "$1" = development ]; then
         install_system_packages "$run_needs$development_needs" </dev/null
         export PYTHONPATH="$root" PATH="$root/.venv/bin:$PATH:/usr/sbin:/sbin"

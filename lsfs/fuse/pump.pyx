@@ -34,7 +34,18 @@ cdef extern from "<linux/fuse.h>":
     struct fuse_write_out:
         uint32_t size, padding
 
+cdef extern from "courier.h" nogil:
+    ctypedef struct Courier:
+        pass
+    void courier_open(Courier *, int)
+    bint courier_post(Courier *, const fuse_out_header *, const void *)
+    int courier_help(Courier *)
+    void courier_dismiss(Courier *)
+    int courier_run(Courier *)
+
 cdef enum:
+    # So many requests in a row were already waiting: clients are queueing, and this thread holds them up.
+    BACKLOG = 64
     # A client that waits for each answer sends its next request within this time. Sleeping would double its wait.
     POLL_NS = 60000
     # After a longer write the client has work of its own to do, and needs the core more.
@@ -53,6 +64,9 @@ cdef class Pump:
     cdef object read_nowait, write_nowait, commit_nowait, view
     cdef uint8_t[::1] buffer
     cdef int64_t poll_until_ns
+    cdef Courier courier
+    cdef bint has_spare_core
+    cdef int backlog
     # When the latest request arrived.
     cdef readonly int64_t started_ns
     cdef readonly Latency reads, writes, fsyncs
@@ -62,6 +76,24 @@ cdef class Pump:
         self.read_nowait, self.write_nowait = file_system.read_nowait, file_system.write_nowait
         self.commit_nowait = file_system.commit_nowait
         self.reads, self.writes, self.fsyncs = Latency(), Latency(), Latency()
+        self.has_spare_core = len(os.sched_getaffinity(0)) > 1
+        courier_open(&self.courier, descriptor)
+
+    def run_courier(self):
+        """For a thread of its own, until it is dismissed: sends the replies to small reads during a backlog.
+
+        A reply wakes its client, which is a third of such a read's time. Writes gain nothing by this, since
+        their hashing and compression already fill the other cores.
+        """
+        cdef int error
+        with nogil:
+            error = courier_run(&self.courier)
+        if error:
+            raise OSError(error, os.strerror(error))
+
+    def dismiss_courier(self):
+        """The pump must not run again."""
+        courier_dismiss(&self.courier)
 
     @property
     def request(self):
@@ -93,16 +125,23 @@ cdef class Pump:
     cdef Py_ssize_t receive(self, int64_t poll_until_ns) except -1:
         cdef Py_ssize_t length
         cdef int error
+        cdef bint waited = False
         with nogil:
             while True:
                 self.started_ns = now_ns()
                 length = read(self.descriptor, &self.buffer[0], self.buffer.shape[0])
                 error = errno if length < 0 else 0
+                if error != EAGAIN:
+                    break
+                waited = True
+                # The courier's thread may be waiting for a core, and the clients for its replies.
+                error = courier_help(&self.courier) or EAGAIN
                 if error != EAGAIN or self.started_ns >= poll_until_ns:
                     break
         if error and error != EAGAIN:
             raise OSError(error, os.strerror(error))
         self.poll_until_ns = 0
+        self.backlog = max(0, self.backlog - BACKLOG // 4) if waited else min(2 * BACKLOG, self.backlog + 1)
         return max(0, length)
 
     cdef bint serve(self, Py_ssize_t length) except -1:
@@ -134,12 +173,14 @@ cdef class Pump:
     cdef reply(self, uint64_t unique, void *body, size_t length, Latency latency):
         cdef fuse_out_header header
         cdef iovec pieces[2]
-        cdef int error
+        cdef int error = 0
+        cdef bint queueing = latency is self.reads and self.backlog > BACKLOG and self.has_spare_core
         header.len, header.error, header.unique = sizeof(header) + length, 0, unique
         pieces[0].iov_base, pieces[0].iov_len = &header, sizeof(header)
         pieces[1].iov_base, pieces[1].iov_len = body, length
-        with nogil:
-            error = errno if writev(self.descriptor, pieces, 2) < 0 else 0
+        if not (queueing and courier_post(&self.courier, &header, body)):
+            with nogil:
+                error = errno if writev(self.descriptor, pieces, 2) < 0 else 0
         # ENOENT means that the request was aborted before its answer came.
         if error and error != ENOENT:
             raise OSError(error, os.strerror(error))

@@ -137,3 +137,12 @@ def test_a_snapshot_of_a_frozen_file_system_is_clean(mount):
     site.run("e2fsck", "-fn", "mnt/vm.img@frozen")
     with site.guest("mnt/vm.img@frozen", "loop,ro") as guest:
         assert (guest / "file").read_bytes() == noise(MIB)
+
+
+def test_queued_small_reads_each_get_their_own_block(mount):
+    mount.site.shell(
+        "fio --name=queue --filename=mnt/lun --size=64M --bs=4k --rw=randwrite --ioengine=libaio --iodepth=64"
+        " --direct=1 --buffer_compress_percentage=50 --verify=crc32c --verify_fatal=1 --end_fsync=1"
+    )
+    assert mount.site.json("status", "mnt")["counters"]["client_reads"] >= 64 * MIB // 4096
+    mount.umount_and_check()
