@@ -29,6 +29,9 @@ _BRIDGED_BYTES = 16384
 # Up to this length, taking the blocks one by one costs less than setting up the arrays.
 _ONE_BY_ONE_BYTES = 16 * BLOCK_BYTES
 
+# A device's `cache_descriptor`, the offset there of a block's group, and the block's place and seal.
+Whereabouts = tuple[int, int, int, int]
+
 
 class _Fetch:
     """The stored blocks of one read, as a few extents of segments."""
@@ -74,8 +77,41 @@ class Reader:
         self._trees = trees
         self._blocks = blocks
 
+    def read_or_locate(self, lun: Lun, offset: int, length: int) -> Bytes | Whereabouts:
+        """Like `read_nowait`, but may leave a read within one stored block to the caller, who needs no GIL for it.
+
+        The caller fetches and verifies the block, and tells `count_located`. If it fails, it calls `read_nowait`.
+        """
+        start = offset % BLOCK_BYTES
+        if not 0 < length <= BLOCK_BYTES - start or offset + length > lun.size:
+            return self.read_nowait(lun, offset, length)
+        self._store.impatient = True
+        try:
+            found = self._find(lun, offset // BLOCK_BYTES)
+        finally:
+            self._store.impatient = False
+        if isinstance(found, bytes):
+            self._counters.client_reads += 1
+            self._counters.client_bytes_read += length
+            return found[start : start + length]
+        _, place, seal = found
+        if spot := self._segments.locate(place >> SEGMENT_SHIFT, place >> 8 & OFFSET_MASK, seal & 0xFFFF):
+            return spot[0], spot[1], place, seal
+        return self.read_nowait(lun, offset, length)
+
+    def count_located(self, read_count: int, client_bytes: int, stored_bytes: int) -> None:
+        counters = self._counters
+        counters.client_reads += read_count
+        counters.blocks_verified += read_count
+        counters.client_bytes_read += client_bytes
+        counters.data_bytes_read += stored_bytes
+        counters.device_bytes_read += stored_bytes
+
     def read_nowait(self, lun: Lun, offset: int, length: int) -> Bytes:
-        """Raises WouldBlock unless the read is small and needs no device."""
+        """Raises WouldBlock unless the read is small and needs no device.
+
+        Damage to blocks is left to `read`, which mends it or notes every bad block of the range.
+        """
         length = min(length, lun.size - offset)
         start = offset % BLOCK_BYTES
         if length <= 0:
@@ -84,11 +120,9 @@ class Reader:
             raise trio.WouldBlock
         self._store.impatient = True
         try:
-            if start + length <= BLOCK_BYTES:
-                data: Bytes = self.block(lun, offset // BLOCK_BYTES, wait=False)
-            elif start + length <= _ONE_BY_ONE_BYTES:
+            if start + length <= _ONE_BY_ONE_BYTES:
                 numbers = range(offset // BLOCK_BYTES, (offset + length - 1) // BLOCK_BYTES + 1)
-                data = self._read_one_by_one(lun, numbers)
+                data: Bytes = self._read_one_by_one(lun, numbers)
             else:
                 data = self._read_cached(lun, offset, length)
         finally:
@@ -98,24 +132,17 @@ class Reader:
         return data if length == len(data) else data[start : start + length]
 
     def _read_one_by_one(self, lun: Lun, numbers: range) -> bytes:
-        """Damage is left to `read`, which must note every bad block of the range."""
         blocks: list[bytes] = []
         group, data = -1, None
         for number in numbers:
-            cached = lun.active.get(number) >= 0 or lun.frozen.get(number) >= 0
-            entry = 0 if cached else self._trees.entry(lun.map, number)
-            if not BLOCK <= entry < PATTERN:
-                blocks.append(self.block(lun, number))
+            if isinstance(found := self._find(lun, number), bytes):
+                blocks.append(found)
                 continue
-            cell = PLACES + 2 * (entry & _ADDRESS)
-            place, seal = self._cell(cell), self._cell(cell + 1)
+            _, place, seal = found
             if place >> 8 != group:
                 group, length = place >> 8, seal & 0xFFFF
-                try:
-                    data = self._segments.read_cached(place >> SEGMENT_SHIFT, group & OFFSET_MASK, length)
-                except Corruption:
-                    raise trio.WouldBlock from None
-                self._counters.data_bytes_read += length
+                data = self._segments.read_cached(place >> SEGMENT_SHIFT, group & OFFSET_MASK, length)
+                self._counters.data_bytes_read += length if data else 0
             if data is None or (block := unpack_one(data, place, seal)) is None:
                 raise trio.WouldBlock
             self._counters.blocks_verified += 1
@@ -124,11 +151,7 @@ class Reader:
 
     def _read_cached(self, lun: Lun, offset: int, length: int) -> Bytes:
         out, fetch = self._plan(lun, offset, length)
-        try:
-            failed = fetch.run(self._segments.read_cached) if fetch else []
-        except Corruption:
-            raise trio.WouldBlock from None
-        return self._finish(lun, offset, out, failed)
+        return self._finish(lun, offset, out, fetch.run(self._segments.read_cached) if fetch else [])
 
     async def read(self, lun: Lun, offset: int, length: int) -> Bytes:
         length = min(length, lun.size - offset)
@@ -143,40 +166,38 @@ class Reader:
         self._counters.client_bytes_read += length
         return data[offset % BLOCK_BYTES :][:length]
 
-    def block(self, lun: Lun, number: int, wait: bool = True) -> bytes:
-        """One block, with no array set-up. With `wait` it may block the thread on a device."""
+    def block(self, lun: Lun, number: int) -> bytes:
+        """One block, with no array set-up. It may block the thread on a device."""
+        if isinstance(found := self._find(lun, number), bytes):
+            return found
+        address, place, seal = found
+        segment, offset, length = place >> SEGMENT_SHIFT, place >> 8 & OFFSET_MASK, seal & 0xFFFF
+        try:
+            block = self._segments.read_verified(
+                segment, offset, length, lambda d: unpack_one(d, place, seal)
+            )
+        except Corruption:
+            self._blocks.damaged.add(address)
+            self._counters.blocks_unreadable += 1
+            raise
+        self._counters.blocks_verified += 1
+        self._counters.data_bytes_read += length
+        return block
+
+    def _find(self, lun: Lun, number: int) -> bytes | tuple[int, int, int]:
+        """A block's content if that needs no segment, and otherwise its address, place and seal."""
         if (slot := lun.active.get(number)) >= 0 or (slot := lun.frozen.get(number)) >= 0:
             self._counters.write_cache_hits += 1
             return self._cache.block(slot)
         entry = self._trees.entry(lun.map, number)
         if BLOCK <= entry < PATTERN:
-            return self.stored_block(entry & _ADDRESS, wait)
+            address = entry & _ADDRESS
+            return address, self._cell(PLACES + 2 * address), self._cell(PLACES + 2 * address + 1)
         if PATTERN <= entry < PAGE:
             return (entry & 0xFFFFFFFF).to_bytes(4, "little") * (BLOCK_BYTES // 4)
         if entry:
             raise Corruption(f"the map of the block at byte {number * BLOCK_BYTES} was lost")
         return ZERO_BLOCK
-
-    def stored_block(self, address: int, wait: bool = True) -> bytes:
-        place, seal = self._cell(PLACES + 2 * address), self._cell(PLACES + 2 * address + 1)
-        segment, offset, length = place >> SEGMENT_SHIFT, place >> 8 & OFFSET_MASK, seal & 0xFFFF
-        block = None
-        if not wait:
-            if (data := self._segments.read_cached(segment, offset, length)) is None:
-                raise trio.WouldBlock
-            block = unpack_one(data, place, seal)
-        if block is None:
-            try:
-                block = self._segments.read_verified(
-                    segment, offset, length, lambda d: unpack_one(d, place, seal)
-                )
-            except Corruption:
-                self._blocks.damaged.add(address)
-                self._counters.blocks_unreadable += 1
-                raise
-        self._counters.blocks_verified += 1
-        self._counters.data_bytes_read += length
-        return block
 
     def _plan(self, lun: Lun, offset: int, length: int) -> tuple[Octets, _Fetch | None]:
         """Fills in all that needs no segment."""

@@ -25,31 +25,15 @@ cdef extern from "vectors.h" nogil:
     void blake3_blocks(const uint8_t **blocks, uint8_t **digests)
 
 cdef enum:
-    BLOCK = 4096
-    GROUP = 8
     LANES = 16
     RAW = 0
     LZ4 = 1
     ZSTD = 2
     # Bytes that repeat no more than this hold over 7.4 bits each, and are not worth trying to compress.
     RANDOM_PAIRS = 190
-    # So many readers can go through their groups a block at a time, and expand each only once.
-    RECENT_GROUPS = 4
-
-cdef struct Expanded:
-    # The codec and the count of blocks as a place has them, or 0 if the entry is empty.
-    int64_t shape
-    Py_ssize_t length
-    uint8_t packed[GROUP * BLOCK]
-    uint8_t blocks[GROUP * BLOCK]
 
 # The most that `classify` can find. Given to `pack`, it has every group tried.
 ALL_PAIRS = 256 * 255 // 2
-
-# Used only with the GIL held.
-cdef void *shared_decompressor = ZSTD_createDCtx()
-cdef Expanded recent[RECENT_GROUPS]
-cdef int oldest_recent = 0
 
 
 cdef inline int64_t block_checksum(const uint8_t *block) noexcept nogil:
@@ -217,38 +201,56 @@ def unpack(const uint8_t[::1] source, const int64_t[:] starts, const int64_t[:] 
     return failed
 
 
-cdef const uint8_t *expand_recent(const uint8_t *data, Py_ssize_t length, int64_t shape) noexcept:
-    """The blocks of a group, or NULL. Groups are known by their bytes, so no entry can ever be stale."""
-    global oldest_recent
-    cdef Expanded *entry
-    cdef int i
-    for i in range(RECENT_GROUPS):
-        entry = &recent[i]
-        if entry.shape == shape and entry.length == length and memcmp(entry.packed, data, length) == 0:
-            return entry.blocks
-    entry = &recent[oldest_recent]
-    entry.shape = 0
-    if length > GROUP * BLOCK or not expand(shared_decompressor, shape >> 6, data, length, entry.blocks,
-                                            ((shape >> 3 & 7) + 1) * BLOCK):
-        return NULL
-    memcpy(entry.packed, data, length)
-    entry.shape, entry.length = shape, length
-    oldest_recent = (oldest_recent + 1) % RECENT_GROUPS
-    return entry.blocks
+cdef class Unpacker:
+    """Takes single blocks from their groups. One thread at a time may use it."""
+
+    def __cinit__(self):
+        self.decompressor = ZSTD_createDCtx()
+        if self.decompressor == NULL:
+            raise MemoryError
+
+    def __dealloc__(self):
+        ZSTD_freeDCtx(self.decompressor)
+
+    cdef const uint8_t *block(self, const uint8_t *data, Py_ssize_t length, int64_t place, int64_t seal) noexcept nogil:
+        """A verified block, valid until the next call, or NULL."""
+        cdef const uint8_t *block = self.lone
+        if place & 0x38:
+            block = self.group(data, length, place & 0xF8)
+            if block == NULL:
+                return NULL
+            block += (place & 7) * BLOCK
+        elif not expand(self.decompressor, place >> 6 & 3, data, length, self.lone, BLOCK):
+            return NULL
+        return block if block_checksum(block) == seal >> 16 else NULL
+
+    cdef const uint8_t *group(self, const uint8_t *data, Py_ssize_t length, int64_t shape) noexcept nogil:
+        """The blocks of a group, or NULL. Recent groups are known by their bytes, so none can ever be stale."""
+        cdef Expanded *entry
+        cdef int i
+        for i in range(RECENT_GROUPS):
+            entry = &self.recent[i]
+            if entry.shape == shape and entry.length == length and memcmp(entry.packed, data, length) == 0:
+                return entry.blocks
+        entry = &self.recent[self.oldest]
+        entry.shape = 0
+        if length > GROUP * BLOCK or not expand(self.decompressor, shape >> 6, data, length, entry.blocks,
+                                                ((shape >> 3 & 7) + 1) * BLOCK):
+            return NULL
+        memcpy(entry.packed, data, length)
+        entry.shape, entry.length = shape, length
+        self.oldest = (self.oldest + 1) % RECENT_GROUPS
+        return entry.blocks
+
+
+# Used only with the GIL held.
+cdef Unpacker shared = Unpacker()
 
 
 def unpack_one(const uint8_t[::1] data, int64_t place, int64_t seal):
     """One verified block from its group, or None."""
-    cdef uint8_t lone[BLOCK]
-    cdef const uint8_t *block = lone
-    if place & 0x38:
-        block = expand_recent(&data[0], data.shape[0], place & 0xF8)
-        if block == NULL:
-            return None
-        block += (place & 7) * BLOCK
-    elif not expand(shared_decompressor, place >> 6 & 3, &data[0], data.shape[0], lone, BLOCK):
-        return None
-    return PyBytes_FromStringAndSize(<char *>block, BLOCK) if block_checksum(block) == seal >> 16 else None
+    cdef const uint8_t *block = shared.block(&data[0], data.shape[0], place, seal)
+    return None if block == NULL else PyBytes_FromStringAndSize(<char *>block, BLOCK)
 
 
 def compress(const uint8_t[::1] data):
@@ -269,4 +271,4 @@ def decompress(const uint8_t[::1] data, Py_ssize_t length):
     """The content of a zstd frame if it is exactly `length` bytes, or None."""
     out = bytearray(length)
     cdef uint8_t[::1] view = out
-    return out if expand(shared_decompressor, ZSTD, &data[0], data.shape[0], &view[0], length) else None
+    return out if expand(shared.decompressor, ZSTD, &data[0], data.shape[0], &view[0], length) else None

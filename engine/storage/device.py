@@ -41,6 +41,8 @@ class Device(Protocol):
     """Calls block, may come from any thread, and fail with OSError. Nothing is durable before `flush`."""
 
     path: str
+    # For compiled code to do what `read_cached` does, with RWF_NOWAIT, or -1. It may be closed at any time.
+    cache_descriptor: int
 
     def size_bytes(self) -> int: ...
 
@@ -93,7 +95,7 @@ class FileDevice:
             self._direct_fd = os.open(path, access | os.O_DIRECT)
         except OSError:
             self._direct_fd = os.dup(self._fd)
-        self._can_probe_cache = True
+        self.cache_descriptor = self._fd
         # After a failed flush the host may still cache pages that never reached the medium.
         os.posix_fadvise(self._fd, 0, 0, os.POSIX_FADV_DONTNEED)
 
@@ -104,7 +106,7 @@ class FileDevice:
         return os.pread(self._fd, length, offset)
 
     def read_cached(self, offset: int, length: int) -> Bytes | None:
-        if self._can_probe_cache:
+        if self.cache_descriptor >= 0:
             data = bytearray(length)
             try:
                 return data if os.preadv(self._fd, (data,), offset, os.RWF_NOWAIT) == length else None
@@ -113,7 +115,7 @@ class FileDevice:
             except OSError as error:
                 if error.errno != errno.EOPNOTSUPP:
                     raise
-                self._can_probe_cache = False
+                self.cache_descriptor = -1
         return self.read(offset, length)
 
     def read_direct(self, offset: int, out: Octets) -> None:

@@ -181,7 +181,22 @@ class Segments:
         """A range, unverified, if it can be had without waiting for a device."""
         if draft := self._drafts.get(segment):
             return draft.payload[offset : offset + length].tobytes()
-        return self._io.read_cached(segment, self.stripe(segment), offset, length)
+        try:
+            return self._io.read_cached(segment, self.stripe(segment), offset, length)
+        except Corruption:
+            return None
+
+    def locate(self, segment: int, offset: int, length: int) -> tuple[int, int] | None:
+        """The `cache_descriptor` of the one device that holds a range, and its offset there."""
+        try:
+            spot = (
+                None
+                if segment in self._drafts
+                else self._io.locate(segment, self.stripe(segment), offset, length)
+            )
+        except Corruption:
+            return None
+        return (spot[0].cache_descriptor, spot[1]) if spot and spot[0].cache_descriptor >= 0 else None
 
     def read(self, segment: int, offset: int, length: int) -> bytes:
         """A range, unverified. On a worker thread it may race with reuse of the slot, and be wrong."""

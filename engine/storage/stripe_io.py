@@ -9,7 +9,7 @@ from engine.arrays import Bytes, Octets, consecutive
 from engine.counters import Counters
 from engine.encoding import erasure
 from engine.errors import NoSpace, Stopped
-from engine.storage.device import SECTOR_BYTES, aligned_buffer
+from engine.storage.device import SECTOR_BYTES, Device, aligned_buffer
 from engine.storage.members import Member, Members
 from engine.storage.stripe import Stripe
 
@@ -39,14 +39,20 @@ class StripeIO:
             for member in self._members.holders(stripe.position_of(segment, shard)):
                 self._members.write(member, offset, [piece.data for piece in pieces], direct)
 
-    def read_cached(self, segment: int, stripe: Stripe, offset: int, length: int) -> Bytes | None:
-        """Like `read`, but None unless one member has it all in the host's cache."""
+    def locate(self, segment: int, stripe: Stripe, offset: int, length: int) -> tuple[Device, int] | None:
+        """Where a range of the payload lies, if one member has it all."""
         shard, start = divmod(offset, stripe.body_bytes)
         member = self._members.by_position.get(stripe.positions[(shard + segment) % len(stripe.positions)])
-        if member is None or member.device is None or start + length > stripe.body_bytes:
+        device = member.device if member else None
+        if device is None or start + length > stripe.body_bytes:
             return None
+        return device, self._slots_offset + segment * self._slot_bytes + start
+
+    def read_cached(self, segment: int, stripe: Stripe, offset: int, length: int) -> Bytes | None:
+        """Like `read`, but None unless one member has it all in the host's cache."""
+        spot = self.locate(segment, stripe, offset, length)
         try:
-            data = member.device.read_cached(self._slots_offset + segment * self._slot_bytes + start, length)
+            data = spot[0].read_cached(spot[1], length) if spot else None
         except OSError:
             return None
         self._counters.device_bytes_read += length if data else 0

@@ -64,14 +64,14 @@ class Channel:
         """Serves until the file system is unmounted."""
         async with trio.open_nursery() as self._nursery:
             self._nursery.start_soon(self._relay.run)
-            self._nursery.start_soon(trio.to_thread.run_sync, self._pump.run_courier)
+            self._nursery.start_soon(trio.to_thread.run_sync, self._pump.courier.run)
             try:
                 await self._serve()
             except OSError as error:
                 if error.errno not in (errno.ENODEV, errno.ECONNABORTED):
                     raise
             finally:
-                self._pump.dismiss_courier()
+                self._pump.courier.dismiss()
             self._nursery.cancel_scope.cancel()
 
     async def _serve(self) -> None:

@@ -18,6 +18,7 @@ import trio
 from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, InodeT, RequestContext
 
 from engine.arrays import BLOCK_BYTES, Bytes
+from engine.datapath.read import Whereabouts
 from engine.datapath.write import require_changeable
 from engine.errors import EngineError, NoSpace, Stopped
 from engine.pool.parts import Pool
@@ -250,6 +251,12 @@ class FileSystem(pyfuse3.Operations):
         if fh & _WRITING and (others := self._writers.pop(file.id) - 1):
             self._writers[file.id] = others
         self._namespace.release(file.id)
+
+    def read_or_locate(self, number: int, offset: int, size: int) -> Bytes | Whereabouts:
+        return self._reader.read_or_locate(self._open.get(number) or self._inode(number), offset, size)
+
+    def count_located(self, read_count: int, client_bytes: int, stored_bytes: int) -> None:
+        self._reader.count_located(read_count, client_bytes, stored_bytes)
 
     def read_nowait(self, number: int, offset: int, size: int) -> Bytes:
         return self._reader.read_nowait(self._open.get(number) or self._inode(number), offset, size)

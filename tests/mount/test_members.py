@@ -131,3 +131,21 @@ def test_scrub_heals_a_sector_and_names_what_it_cannot_heal(host):
     mount.remount()
     assert (mount / "lun").read_bytes() == DATA
     assert host.json("scrub", "mnt")["affected"] == []
+
+
+def test_queued_small_reads_heal_a_damaged_block_and_never_return_it(host):
+    mount = host.new_mount()
+    fio = (
+        "fio --name=queue --filename=mnt/lun --size=32M --bs=4k --rw=randwrite --ioengine=libaio --iodepth=64"
+        " --direct=1 --refill_buffers --verify=crc32c --verify_fatal=1 --end_fsync=1"
+    )
+    host.shell(fio)
+    with open(mount / "lun", "rb") as lun:
+        sample = os.pread(lun.fileno(), 64, 5 * MIB + 100)
+    mount.remount()
+    # Looking for the place also brings the member into the host's cache, where the courier reads.
+    member = mount.pool / "member0"
+    overwrite(member, place_of(member, sample), b"rot")
+    host.shell(f"{fio} --verify_only")
+    assert mount.status()["counters"]["sectors_healed"] == 1
+    mount.umount_and_check()

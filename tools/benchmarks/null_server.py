@@ -53,6 +53,9 @@ class NullFileSystem(pyfuse3.Operations):
     def read_nowait(self, inode: int, offset: int, size: int) -> memoryview:
         return _ZEROS[:size]
 
+    read_or_locate = read_nowait
+    count_located = None
+
     def write_nowait(self, inode: int, offset: int, data: memoryview, from_cache: int) -> None:
         return
 

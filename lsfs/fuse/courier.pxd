@@ -1,0 +1,46 @@
+from libc.stdint cimport int64_t, uint8_t
+
+from engine.encoding.blocks cimport Unpacker
+from lsfs.fuse.wire cimport Transfer
+
+cdef extern from "<stdatomic.h>":
+    ctypedef int atomic_int
+    ctypedef unsigned atomic_uint
+
+cdef extern from "<semaphore.h>":
+    ctypedef struct sem_t:
+        pass
+
+cdef enum:
+    ERRANDS = 32
+    # The most that a seal can claim for a group.
+    MOST_STORED_BYTES = 0xFFFF
+
+cdef enum:
+    POSTED = 1, ANSWERED, RETURNED
+
+cdef struct Errand:
+    atomic_int state
+    Transfer request
+    int source
+    int64_t position, place, seal
+    int64_t started_ns, ended_ns
+
+cdef class Runner:
+    cdef int descriptor
+    cdef Unpacker unpacker
+    cdef uint8_t stored[MOST_STORED_BYTES]
+    cdef int run(self, Errand *errand) noexcept nogil
+
+cdef class Courier:
+    cdef Runner own, helper
+    cdef Errand errands[ERRANDS]
+    cdef unsigned posted, collected
+    cdef atomic_uint taken
+    cdef sem_t waiting
+    cdef Errand *vacancy(self) noexcept
+    cdef void post(self) noexcept
+    cdef int help(self) noexcept nogil
+    cdef bint has_ended(self) noexcept nogil
+    cdef Errand *collect(self) noexcept
+    cdef int take(self, Runner runner) noexcept nogil
