@@ -1,5 +1,6 @@
 """Builds the compiled kernels. Everything else is declared in pyproject.toml."""
 
+import os
 from glob import glob
 from pathlib import Path
 
@@ -11,6 +12,7 @@ LIBRARIES = {"blocks": [":libzstd.so.1", ":liblz4.so.1"], "checksum": [":libxxha
 LIBRARIES["blocks"] += LIBRARIES["checksum"]
 
 setup(
+    options={"build_ext": {"parallel": len(os.sched_getaffinity(0))}},
     ext_modules=cythonize(
         [
             Extension(
@@ -30,5 +32,5 @@ setup(
             "wraparound": False,
             "cdivision": True,
         },
-    )
+    ),
 )

@@ -1,10 +1,18 @@
 """Fixtures for tests that use lsfs as its users do."""
 
+import signal
+
 import pytest
 
 pytest.register_assert_rewrite("tests.mount.site")
 
 from tests.mount.site import Site, require_mounting  # noqa: E402
+
+
+def pytest_configure():
+    # A shell starts background jobs with SIGINT ignored, and the commands that tests interrupt would inherit that.
+    if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture
