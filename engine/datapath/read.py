@@ -28,6 +28,8 @@ _ADDRESS = (1 << 47) - 1
 _BRIDGED_BYTES = 16384
 # Up to this length, taking the blocks one by one costs less than setting up the arrays.
 _ONE_BY_ONE_BYTES = 16 * BLOCK_BYTES
+# Much of an image is holes. Reads of those, up to the kernel's longest, share this read-only buffer.
+_HOLE = np.frombuffer(bytes(257 * BLOCK_BYTES), np.uint8).reshape(-1, BLOCK_BYTES)
 
 # A device's `cache_descriptor`, the offset there of a block's group, and the block's place and seal.
 Whereabouts = tuple[int, int, int, int]
@@ -204,6 +206,8 @@ class Reader:
         first = offset // BLOCK_BYTES
         count = (offset + length - 1) // BLOCK_BYTES + 1 - first
         entries = self._trees.entries_in(lun.map, first, count)
+        if count <= len(_HOLE) and not (entries.any() or lun.frozen or lun.active):
+            return _HOLE[:count], None
         out = np.empty((count, BLOCK_BYTES), np.uint8)
         stored = tagged(entries, BLOCK)
         if not stored.all():
