@@ -1,9 +1,8 @@
 """Notices device calls that never return, and lets a task stop waiting for the thread that is stuck in one."""
 
-import contextlib
 import threading
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 from engine.errors import Unavailable
@@ -17,13 +16,22 @@ SILENCE_SECONDS = 5.0
 WEAK_SECTOR_SECONDS = 60.0
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Call:
+    """A call on a device. It is among the calls `under_way` while its `with` block runs."""
+
     path: str
     thread: int
     started: float
     offset: int
     length: int
+    under_way: set["Call"] = field(repr=False)
+
+    def __enter__(self) -> None:
+        self.under_way.add(self)
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        self.under_way.remove(self)
 
 
 class Watchdog:
@@ -31,15 +39,9 @@ class Watchdog:
         self._runtime = runtime
         self._calls: set[Call] = set()
 
-    @contextlib.contextmanager
-    def timing(self, path: str, offset: int = 0, length: int = 0) -> Iterator[None]:
+    def timing(self, path: str, offset: int = 0, length: int = 0) -> Call:
         """Surrounds one call on a device, on any thread."""
-        call = Call(path, threading.get_ident(), self._runtime.monotonic(), offset, length)
-        self._calls.add(call)
-        try:
-            yield
-        finally:
-            self._calls.remove(call)
+        return Call(path, threading.get_ident(), self._runtime.monotonic(), offset, length, self._calls)
 
     def overdue(self, seconds: float = SILENCE_SECONDS) -> list[Call]:
         """Returns the calls that have been under way for so long."""

@@ -47,7 +47,7 @@ class BlockReader:
     def block(self, lun: Lun, number: int, offset: int = 0, length: int = MAX_LUN_BYTES) -> bytes:
         """Returns a block of a LUN. Given a range of the LUN, only the bytes within it are sure to be right."""
         if (slot := lun.active.get(number)) >= 0 or (slot := lun.frozen.get(number)) >= 0:
-            if slot in self._cache.fragments:
+            if self._cache.is_fragment(slot):
                 return self._assemble(lun, number, offset, length)
             return self._cache.block(slot)
         entry = (lun.patch.root and self._trees.entry(lun.patch, number)) or self._trees.entry(
@@ -71,7 +71,7 @@ class BlockReader:
         start = offset - number * BLOCK_BYTES
         fragment, wanted = Fragment.unknown(), slice(max(0, start), min(BLOCK_BYTES, start + length))
         for slot in (lun.active.get(number), lun.frozen.get(number)):
-            if slot in self._cache.fragments:
+            if self._cache.is_fragment(slot):
                 fragment.fill_from(self._cache.fragment(slot))
             elif slot >= 0:
                 fragment.fill_from_block(self._cache.block(slot))

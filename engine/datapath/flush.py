@@ -168,7 +168,7 @@ class Flusher:
 
     def _complete(self, lun: Lun, urgent: bool, row: list[int]) -> list[int] | None:
         number, slot = row
-        if slot not in self._cache.fragments:
+        if not self._cache.is_fragment(slot):
             return None
         fragment = self._cache.fragment(slot)
         try:

@@ -15,7 +15,6 @@ from engine.datapath.operations import (
     Create,
     Destroy,
     Discard,
-    ExclusiveOperation,
     Operation,
     Rename,
     SetAttributes,
@@ -30,8 +29,6 @@ from engine.mapping.entries import MAX_HEIGHT
 
 # sequence, code, count of numbers, count of strings
 _HEADER = struct.Struct("<qHHI")
-# The whole head of either kind of write, which are most of all operations.
-_WRITE_HEAD = struct.Struct(f"{_HEADER.format}4qI")
 _NUMBERS_PER_COPY = 4
 
 
@@ -51,19 +48,8 @@ class Code(enum.IntEnum):
 
 
 def encode_operation(sequence: int, operation: Operation) -> bytes:
-    if isinstance(operation, Write):
-        code, start = Code.WRITE, operation.first_block
-    elif isinstance(operation, WriteBytes):
-        code, start = Code.WRITE_BYTES, operation.offset
-    else:
-        return encode_fields(sequence, *_fields(operation))
-    data = operation.data
-    return (
-        _WRITE_HEAD.pack(
-            sequence, code, 4, 1, operation.lun, start, operation.size, operation.time_ns, len(data)
-        )
-        + data
-    )
+    """`engine.datapath.sequencer` gives writes the same encoding by itself, without the copy."""
+    return encode_fields(sequence, *_fields(operation))
 
 
 def encode_fields(sequence: int, code: int, numbers: Sequence[int], strings: Sequence[Bytes]) -> bytes:
@@ -72,8 +58,12 @@ def encode_fields(sequence: int, code: int, numbers: Sequence[int], strings: Seq
     return b"".join((head, *strings))
 
 
-def _fields(operation: ExclusiveOperation | Discard | SetAttributes) -> tuple[Code, list[int], list[bytes]]:
+def _fields(operation: Operation) -> tuple[Code, list[int], Sequence[Bytes]]:
     match operation:
+        case Write(lun, first_block, size, time_ns, data):
+            return Code.WRITE, [lun, first_block, size, time_ns], [data]
+        case WriteBytes(lun, offset, size, time_ns, data):
+            return Code.WRITE_BYTES, [lun, offset, size, time_ns], [data]
         case Discard(lun, offset, length, size, time_ns):
             return Code.DISCARD, [lun, offset, length, size, time_ns], []
         case SetAttributes(lun, attributes):

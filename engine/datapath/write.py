@@ -18,6 +18,7 @@ from engine.datapath.lun import MAX_LUN_BYTES, Attributes, Lun
 from engine.datapath.map_changes import prepare_clear_blocks
 from engine.datapath.operations import CachedOperation, Discard, SetAttributes, Write, WriteBytes
 from engine.datapath.order import Order
+from engine.datapath.small_writes import SmallWrites
 from engine.datapath.space import Space
 from engine.datapath.write_cache import UNALIGNED_SLOTS, Hole, WriteCache
 from engine.datapath.write_log import WriteLog
@@ -65,15 +66,19 @@ class Writer:
         self._trees = trees
         self._views = views
         self._reader = reader
+        self.small = SmallWrites(
+            context, cache, order, space, log.sequencer, views.frames, self._logs_byte_ranges
+        )
         # One write is one operation up to this length, however it is aligned.
         self.piece_bytes = min(_PIECE_BLOCKS, cache.batch_blocks - UNALIGNED_SLOTS) * BLOCK_BYTES
 
-    @property
     def _logs_byte_ranges(self) -> bool:
         return Feature.BYTE_RANGES in self._flags.features
 
     def write_nowait(self, lun: Lun, offset: int, data: Bytes, touch: bool = True) -> None:
         """Raises WouldBlock, having done nothing, if the write has to wait. `touch` sets the LUN's times."""
+        if offset < lun.size and self.small.try_write(lun, offset, data, touch):
+            return
         if (
             self._order.exclusives
             or len(data) > self.piece_bytes
@@ -119,7 +124,7 @@ class Writer:
         size, time_ns = max(lun.size, end), self._now_ns() if touch else lun.mtime_ns
         if not is_unaligned:
             self._enter(lun, Write(lun.id, offset // BLOCK_BYTES, size, time_ns, data))
-        elif self._logs_byte_ranges:
+        elif self._logs_byte_ranges():
             self._enter(lun, WriteBytes(lun.id, offset, size, time_ns, data))
         else:
             blocks = self._fetcher.look_once(partial(self._whole_blocks, lun, offset, data), edges)
@@ -167,7 +172,7 @@ class Writer:
 
         That is so in a pool that is short of space, where it may use the reserve and must not wait for admission.
         """
-        if not self._logs_byte_ranges:
+        if not self._logs_byte_ranges():
             return False
 
         def hole() -> Hole:

@@ -10,20 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from engine.arrays import BLOCK_BYTES, Bytes, aligned_buffer
+from engine.datapath.cache_slots import FRAGMENT_SLOTS, CacheSlots
 from engine.datapath.digests import Digests
 from engine.datapath.fragment import Fragment
 from engine.datapath.lun import MAX_LUN_BLOCKS, Attributes, Lun
-from engine.encoding.hash_tables import DISCARDED_SLOT, ZERO_SLOT, SlotTable
+from engine.encoding.hash_tables import DISCARDED_SLOT, SlotTable
 from engine.invariants import require
 from engine.mapping.entries import LEAF_BLOCKS, first_below, index_above
 from engine.reading.views import Views
 
 _FIRST_SLOT = DISCARDED_SLOT + 1
-_FRAGMENT_SLOTS = 2
-# The mask of a fragment that has become whole.
-_KNOWN = b"\1" * BLOCK_BYTES
 # The most slots that a write takes beyond its length in whole blocks: a fragment at either end, in place of one.
-UNALIGNED_SLOTS = 2 * _FRAGMENT_SLOTS - 1
+UNALIGNED_SLOTS = 2 * FRAGMENT_SLOTS - 1
 # Discards take no memory. They are charged slots all the same, since a batch must fit one transaction: so many
 # for a run of whole leaves, and one for so many single blocks.
 _SLOTS_PER_RUN, _DISCARDS_PER_SLOT = 512, 4
@@ -39,6 +37,10 @@ class Batch:
     # The attributes are filled in when the batch freezes.
     luns: dict[Lun, Attributes | None] = field(default_factory=dict)
     last_sequence: int = 0
+
+    @property
+    def free_slot(self) -> int:
+        return self.first_slot + self.block_count
 
 
 class Span(NamedTuple):
@@ -88,12 +90,10 @@ class WriteCache:
         self.batch_blocks = batch_blocks
         self._batch_luns = batch_luns
         self.blocks = aligned_buffer((_FIRST_SLOT + 2 * batch_blocks) * BLOCK_BYTES).reshape(-1, BLOCK_BYTES)
-        self._bytes = self.blocks.data.cast("B")
         self.digests = Digests(self.blocks)
-        # The first slot of each fragment. Unlike other slots, these change after they were first written.
-        self.fragments: set[int] = set()
-        # The same by slot, for compiled code.
+        # Set for the first slot of each fragment. Unlike other slots, these change after they were first written.
         self.fragment_flags = np.zeros(len(self.blocks), np.bool_)
+        self.slots = CacheSlots(self.blocks, self.fragment_flags)
         self.active = Batch(_FIRST_SLOT)
         self.frozen: Batch | None = None
 
@@ -114,14 +114,12 @@ class WriteCache:
     @staticmethod
     def slots_for_bytes(offset: int, length: int) -> int:
         """Returns the most slots that `put_bytes` takes."""
-        if offset % BLOCK_BYTES + length < BLOCK_BYTES:
-            return _FRAGMENT_SLOTS
         blocks, parts = Span.of(offset, offset + length)
-        return len(blocks) + _FRAGMENT_SLOTS * len(parts)
+        return len(blocks) + FRAGMENT_SLOTS * len(parts)
 
     def slots_for_hole(self, hole: Hole) -> int:
         """Returns the most slots that `put_hole` takes or charges."""
-        return _FRAGMENT_SLOTS * len(hole.parts) + self._charge(hole)
+        return FRAGMENT_SLOTS * len(hole.parts) + self._charge(hole)
 
     def _charge(self, hole: Hole) -> int:
         for_blocks = min(-(-sum(map(len, hole.blocks)) // _DISCARDS_PER_SLOT), self.batch_blocks // 4)
@@ -131,16 +129,12 @@ class WriteCache:
         """Takes whole blocks, or with none a change of attributes."""
         batch = self.active
         if data:
-            lun.active.put(first_block, data, self._bytes, batch.first_slot + batch.block_count)
+            batch.block_count += self.slots.put_blocks(lun, first_block, data, batch.free_slot)
         batch.luns[lun] = None
-        batch.block_count += len(data) // BLOCK_BYTES
         batch.last_sequence = sequence
 
     def put_bytes(self, lun: Lun, sequence: int, offset: int, data: Bytes) -> None:
         """Takes any range. The LUN must still have the size that it had before the write."""
-        if offset % BLOCK_BYTES + len(data) < BLOCK_BYTES:
-            self._put_part(lun, offset, data)
-            return self.put(lun, sequence)
         (blocks, parts), view = Span.of(offset, offset + len(data)), memoryview(data)
         for part in parts:
             self._put_part(lun, part.start, view[part.start - offset : part.stop - offset])
@@ -163,37 +157,15 @@ class WriteCache:
         self.put(lun, sequence)
 
     def _put_part(self, lun: Lun, offset: int, data: Bytes) -> None:
-        number, start = divmod(offset, BLOCK_BYTES)
-        slot = lun.active.get(number)
-        if slot not in self.fragments:
-            slot = self._start_part(lun, number, slot if slot >= 0 else lun.frozen.get(number))
-        start, length = slot * BLOCK_BYTES + start, len(data)
-        self._bytes[start : start + length] = data
-        if slot in self.fragments:
-            self._bytes[start + BLOCK_BYTES : start + BLOCK_BYTES + length] = _KNOWN[:length]
-            if self.block(slot + 1) == _KNOWN:
-                self.mark_whole(lun, [slot])
-
-    def _start_part(self, lun: Lun, number: int, older_slot: int) -> int:
-        """Gives a block a new slot, with as much of its present content as is known without a device."""
         batch = self.active
-        slot, used_bytes = batch.first_slot + batch.block_count, lun.size - number * BLOCK_BYTES
-        is_cached = older_slot >= 0 and older_slot not in self.fragments
-        is_fragment = used_bytes > 0 and not is_cached
-        batch.block_count += _FRAGMENT_SLOTS if is_fragment else 1
+        batch.block_count += self.slots.put_part(lun, offset, data, batch.free_slot)
         require(batch.block_count <= self.batch_blocks, "a batch stays within its own slots")
-        start = slot * BLOCK_BYTES
-        self._bytes[start : start + BLOCK_BYTES] = self.block(older_slot if is_cached else ZERO_SLOT)
-        if is_fragment:
-            self.fragments.add(slot)
-            self.fragment_flags[slot] = True
-            mask = bytes(min(used_bytes, BLOCK_BYTES)) + _KNOWN[used_bytes:]
-            self._bytes[start + BLOCK_BYTES : start + 2 * BLOCK_BYTES] = mask
-        lun.active.assign(number, number + 1, slot)
-        return slot
 
     def block(self, slot: int) -> bytes:
-        return self._bytes[slot * BLOCK_BYTES : (slot + 1) * BLOCK_BYTES].tobytes()
+        return self.blocks[slot].tobytes()
+
+    def is_fragment(self, slot: int) -> bool:
+        return slot >= 0 and bool(self.fragment_flags[slot])
 
     def fragment(self, slot: int) -> Fragment:
         """Returns a view of a fragment's two slots."""
@@ -202,7 +174,6 @@ class WriteCache:
     def mark_whole(self, lun: Lun, slots: list[int]) -> None:
         """Says that all bytes of some fragments are known now."""
         self._views.withdraw(lun.id)
-        self.fragments.difference_update(slots)
         self.fragment_flags[slots] = False
 
     def freeze(self) -> Batch:
@@ -221,8 +192,7 @@ class WriteCache:
         for lun in batch.luns:
             self._views.withdraw(lun.id)
             lun.frozen = SlotTable()
-        slots = range(batch.first_slot, batch.first_slot + self.batch_blocks)
-        self.digests.forget(slice(slots.start, slots.stop))
-        self.fragment_flags[slots.start : slots.stop] = False
-        self.fragments -= {slot for slot in self.fragments if slot in slots}
+        slots = slice(batch.first_slot, batch.first_slot + self.batch_blocks)
+        self.digests.forget(slots)
+        self.fragment_flags[slots] = False
         self.frozen = None

@@ -5,15 +5,17 @@ commits they are skipped instead, and the next commit is a checkpoint: bulk data
 """
 
 import contextlib
-from collections import deque
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 import trio
 
+from engine.arrays import BLOCK_BYTES, aligned_buffer
 from engine.context import Context
 from engine.datapath.log_format import decode_operations, encode_operation
+from engine.datapath.operation_queue import OperationQueue
 from engine.datapath.operations import Discard, Operation, Share, Write, WriteBytes
+from engine.datapath.sequencer import Sequencer
 from engine.errors import Corruption, Unavailable
 from engine.health import Chore
 from engine.metadata.recovery import Metadata
@@ -31,32 +33,35 @@ class WriteLog:
         self._tail = metadata.log_tail
         self._journal, self._destager, self._roots = metadata.journal, metadata.destager, metadata.store.roots
         self._drain = drain
-        self.sequence = self.recovered = self._logged = self._flushed = self._roots.cut
-        self._unlogged: deque[bytes] = deque()
-        self._unlogged_bytes = 0
+        self.recovered = self._flushed = self._roots.cut
+        self._unlogged = OperationQueue(aligned_buffer(ring.size_bytes // 3).data)
+        self.sequencer = Sequencer(self._roots.cut, self._unlogged, context.counters)
         self.is_cut_short = False
-        self._skipping = False
-        self._last_skipped = self._last_byte_range = 0
         self._lock = trio.Lock()
         self.trimmer = Chore(context.health, self._trim)
+
+    @property
+    def sequence(self) -> int:
+        """The number of the latest operation."""
+        return self.sequencer.sequence
 
     def recover(self) -> tuple[list[Operation], Corruption | Unavailable | None]:
         """Returns the operations after the checkpoint, in order, and the reason if later ones may be missing."""
         operations: list[Operation] = []
-        gap = False
+        gap, logged = False, self.sequencer.logged
         for end, payload in self.ring.replay(
             Mark(self._roots.write_log_position, self._roots.write_log_chain)
         ):
             try:
                 for sequence, operation in decode_operations(payload):
-                    gap |= sequence > self._logged + 1
-                    if sequence == self._logged + 1 and not gap:
+                    gap |= sequence > logged + 1
+                    if sequence == logged + 1 and not gap:
                         operations.append(operation)
-                        self._logged = sequence
+                        logged = sequence
             except Corruption:
                 gap = True
-            self._tail.note_record(self._logged, end)
-        self._flushed = self.recovered = self._logged
+            self._tail.note_record(logged, end)
+        self._flushed = self.recovered = self.sequencer.logged = logged
         fault: Corruption | Unavailable | None = self.ring.no_answer
         if not fault and (gap or self.ring.is_cut_short()):
             fault = Corruption("every copy of a record in the middle of the write log is damaged")
@@ -66,47 +71,39 @@ class WriteLog:
     def abandon(self) -> None:
         """Gives up what follows the last operation done, by starting a lap later than any record there."""
         self.ring.tail = self.ring.head = Mark(self.ring.head.position + self.ring.size_bytes, 0)
-        self._logged = self._flushed = self.sequence
+        self.sequencer.logged = self._flushed = self.sequence
         self._tail.restart(self.sequence, self.ring.head)
 
     def add(self, operation: Operation) -> int:
         """Numbers an operation and queues it for the next commit. Returns its sequence number."""
-        self.sequence += 1
-        if not isinstance(operation, Write):
-            self._keep_replayable(operation)
-        if self._skipping:
-            self._last_skipped = self.sequence
-            if isinstance(operation, (Write, WriteBytes)):
-                self._context.counters.write_log_bytes_skipped += len(operation.data)
-        elif self.sequence > self._logged:
-            try:
-                self._unlogged.append(encode_operation(self.sequence, operation))
-            except MemoryError:
-                self._skip()
-                return self.sequence
-            self._unlogged_bytes += len(self._unlogged[-1])
-            if self._unlogged_bytes > self.ring.size_bytes // 3:
-                self._skip()
-        return self.sequence
+        sequencer = self.sequencer
+        match operation:
+            case Write(lun, first_block, size, time_ns, data):
+                sequencer.add_write(True, lun, first_block * BLOCK_BYTES, size, time_ns, data)
+            case WriteBytes(lun, offset, size, time_ns, data):
+                sequencer.add_write(False, lun, offset, size, time_ns, data)
+            case _:
+                encoded = None
+                with contextlib.suppress(MemoryError):
+                    encoded = encode_operation(sequencer.sequence + 1, operation)
+                sequencer.add(encoded)
+                self._keep_replayable(operation)
+        return sequencer.sequence
 
     def _keep_replayable(self, operation: Operation) -> None:
         """Makes the next commit a checkpoint if a Share follows writes to parts of blocks that only the log has.
 
         To share a file's map, replay would first have to complete those blocks, which may not be readable by then.
         """
-        if isinstance(operation, (WriteBytes, Discard)):
-            self._last_byte_range = self.sequence
-        is_new_share = isinstance(operation, Share) and self.sequence > self._logged
-        if is_new_share and self._last_byte_range > self._journal.durable.cut:
-            self._skip()
-
-    def _skip(self) -> None:
-        self._context.counters.write_log_bytes_skipped += self._unlogged_bytes
-        self._unlogged.clear()
-        self._unlogged_bytes, self._skipping, self._last_skipped = 0, True, self.sequence
+        sequencer = self.sequencer
+        if isinstance(operation, Discard):
+            sequencer.last_byte_range = sequencer.sequence
+        is_new_share = isinstance(operation, Share) and sequencer.sequence > sequencer.logged
+        if is_new_share and sequencer.last_byte_range > self._journal.durable.cut:
+            sequencer.skip()
 
     def reached(self, sequence: int, durable: bool = True) -> bool:
-        return sequence <= max(self._flushed if durable else self._logged, self._journal.durable.cut)
+        return sequence <= max(self._flushed if durable else self.sequencer.logged, self._journal.durable.cut)
 
     async def commit(self, durable: bool = True, sequence: int | None = None) -> None:
         """Returns once the operations so far, or up to `sequence`, would survive power loss.
@@ -139,37 +136,45 @@ class WriteLog:
         if self._lock.locked() or not self._context.runtime.is_brief or self._needs_checkpoint():
             raise trio.WouldBlock
         self._context.counters.commits += 1
-        with self._appending(durable) as append:
-            self._context.runtime.run_timed(append)
+        payload, last = self._take_unlogged()
+        try:
+            self._context.runtime.run_timed(partial(self._append, payload, durable))
+            self._note_appended(last, durable)
+        except BaseException:
+            self.sequencer.skip()
+            raise
 
     async def _commit(self, durable: bool) -> None:
         if self._needs_checkpoint():
             await self.checkpoint(urgent=True)
             return
-        with self._appending(durable) as append, trio.CancelScope(shield=True):
-            await self._context.runtime.offload_brief(append)
+        payload, last = self._take_unlogged()
+        try:
+            with trio.CancelScope(shield=True):
+                await self._context.runtime.offload_brief(partial(self._append, payload, durable))
+            self._note_appended(last, durable)
+        except BaseException:
+            self.sequencer.skip()
+            raise
 
     def _needs_checkpoint(self) -> bool:
         cut = self._journal.durable.cut
         self._move_tail()
-        while self._unlogged and self.sequence - len(self._unlogged) < cut:
-            self._unlogged_bytes -= len(self._unlogged.popleft())
-        return self._last_skipped > cut or not self.ring.fits(self._unlogged_bytes)
+        self._unlogged.drop_through(cut)
+        return self.sequencer.last_skipped > cut or not self.ring.fits(self._unlogged.used_bytes)
 
-    @contextlib.contextmanager
-    def _appending(self, durable: bool) -> Iterator[Callable[[], None]]:
-        """Takes the unlogged operations, and gives the blocking call that stores them."""
-        payload, last = b"".join(self._unlogged), self.sequence
+    def _take_unlogged(self) -> tuple[bytes, int]:
+        """Returns the payload of the next record, and the number of its last operation.
+
+        If the record is not stored, the caller must skip: only a checkpoint can vouch for those operations then.
+        """
+        payload = self._unlogged.contents()
         self._unlogged.clear()
-        self._unlogged_bytes = 0
-        try:
-            yield lambda: self._append(payload, durable)
-            self._tail.note_record(last, self.ring.head)
-        except BaseException:
-            # The operations are in no record that can be relied on, so only a checkpoint can vouch for them.
-            self._skip()
-            raise
-        self._logged = last
+        return payload, self.sequencer.sequence
+
+    def _note_appended(self, last: int, durable: bool) -> None:
+        self._tail.note_record(last, self.ring.head)
+        self.sequencer.logged = last
         self._flushed = last if durable else self._flushed
         if self.ring.used_bytes > self.ring.size_bytes // 2:
             self.trimmer.wake()
@@ -184,7 +189,7 @@ class WriteLog:
 
     async def checkpoint(self, urgent: bool = False) -> None:
         """Makes every operation so far durable in the map, which empties the log."""
-        self._skipping = False
+        self.sequencer.is_skipping = False
         await self._drain(urgent)
         await self._destager.checkpoint()
 

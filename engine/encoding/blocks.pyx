@@ -30,7 +30,9 @@ cdef extern from "vectors.h" nogil:
 cdef enum:
     LANES = 16
     # Larger groups take slightly less space, but reading one block unpacks its whole group.
-    PACKED_TOGETHER = 6
+    PACKED_TOGETHER = 4
+    # On groups this small, level 2 takes hardly longer than level 1.
+    ZSTD_LEVEL = 2
     # Bytes that repeat no more than this hold over 7.4 bits each, and are not worth trying to compress.
     RANDOM_PAIRS = 190
 
@@ -90,7 +92,7 @@ cdef Py_ssize_t squeeze(void *compressor, int codec, const uint8_t *data, Py_ssi
     """The compressed length, or 0 if it would save under a thirty-second."""
     cdef size_t size = 0, limit = length - length // 32
     if codec == ZSTD:
-        size = ZSTD_compressCCtx(compressor, out, limit, data, length, 1)
+        size = ZSTD_compressCCtx(compressor, out, limit, data, length, ZSTD_LEVEL)
         return 0 if ZSTD_isError(size) else size
     if codec == LZ4:
         size = LZ4_compress_default(<const char *>data, <char *>out, length, limit)

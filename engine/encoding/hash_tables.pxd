@@ -22,7 +22,7 @@ cdef class HashTable:
     cdef inline uint64_t home(self, int64_t key) noexcept nogil
     cdef inline int32_t *bucket(self, int64_t key) noexcept nogil
     cdef inline int64_t find(self, int64_t key) noexcept nogil
-    cdef inline void store(self, int64_t key, int64_t value) noexcept
+    cdef void store(self, int64_t key, int64_t value) noexcept
     cdef reserve(self, Py_ssize_t more)
 
 

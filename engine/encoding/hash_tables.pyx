@@ -5,14 +5,13 @@ import os
 import numpy as np
 
 from cpython.mem cimport PyMem_Free, PyMem_Malloc, PyMem_Realloc
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
-from libc.string cimport memcmp, memcpy, memset
+from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.string cimport memcpy, memset
 
 cdef extern from *:
     void __builtin_prefetch(const void *)
 
 cdef enum:
-    BLOCK = 4096
     # A batch fetches the bucket of the key so far ahead, since the index's table is too large for the CPU's cache.
     AHEAD = 8
 
@@ -21,8 +20,6 @@ ZERO_SLOT, DISCARDED_SLOT = ZERO, DISCARDED
 
 # Clients choose the keys, and must not be able to crowd them into one place. No result depends on it.
 cdef uint64_t salt = int.from_bytes(os.urandom(8), "little")
-cdef uint8_t zeros[BLOCK]
-memset(zeros, 0, BLOCK)
 
 
 cdef class HashTable:
@@ -48,7 +45,7 @@ cdef class HashTable:
         cdef int32_t index = self.bucket(key)[0] if self.count else -1
         return self.entries[index].value if index >= 0 else -1
 
-    cdef inline void store(self, int64_t key, int64_t value) noexcept:
+    cdef void store(self, int64_t key, int64_t value) noexcept:
         """The caller has reserved room."""
         cdef int32_t *bucket = self.bucket(key)
         if bucket[0] < 0:
@@ -141,18 +138,6 @@ cdef class SlotTable(HashTable):
 
     def get(self, int64_t number):
         return self.slot_of(number)
-
-    def put(self, int64_t first, const uint8_t[::1] data, uint8_t[::1] cache, Py_ssize_t slot):
-        """Copies blocks to the slots from `slot` on. Those of zeros get ZERO_SLOT instead."""
-        cdef Py_ssize_t i, count = data.shape[0] // BLOCK
-        assert DISCARDED < slot <= cache.shape[0] // BLOCK - count
-        self.reserve(count)
-        for i in range(count):
-            if memcmp(&data[i * BLOCK], zeros, BLOCK) == 0:
-                self.store(first + i, ZERO)
-            else:
-                memcpy(&cache[(slot + i) * BLOCK], &data[i * BLOCK], BLOCK)
-                self.store(first + i, slot + i)
 
     def assign(self, int64_t first, int64_t stop, int64_t slot):
         """Gives each block of a range an entry with this slot."""

@@ -8,7 +8,7 @@ lost, or if it fails its checksum. The read holds no segment, so that last may j
 """
 
 from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_FromStringAndSize
-from libc.stdint cimport uint32_t
+from libc.stdint cimport uint32_t, uint64_t
 from libc.stdlib cimport free, malloc, qsort
 from libc.string cimport memcpy, memset
 
@@ -61,6 +61,16 @@ cdef class ReadPath:
 cdef int by_place_downwards(const void *one, const void *other) noexcept nogil:
     cdef int64_t first = (<const Want *>one).place, second = (<const Want *>other).place
     return (first < second) - (first > second)
+
+
+cdef void fill_unknown(uint64_t *fragment, const uint64_t *mask, const uint8_t *stored) noexcept nogil:
+    """Copies those bytes of a block for which the mask has 0 and not 1, eight at a time."""
+    cdef uint64_t known, older
+    cdef int i
+    for i in range(BLOCK // 8):
+        memcpy(&older, stored + 8 * i, 8)
+        known = mask[i] * 0xFF
+        fragment[i] = fragment[i] & known | older & ~known
 
 
 cdef class Read:
@@ -332,7 +342,7 @@ cdef class Read:
 
         A fragment's bytes are in one of the `slots`, and its mask is in the next. Any thread may call it.
         """
-        cdef Py_ssize_t position, i
+        cdef Py_ssize_t position
         cdef const uint8_t *stored
         cdef uint8_t *fragment
         cdef Outcome outcome
@@ -347,8 +357,7 @@ cdef class Read:
                 assert 0 <= firsts[position] < slots.shape[0] - 1 and position < self.most_blocks
                 fragment, stored = &slots[firsts[position], 0], self.out + position * BLOCK
                 stored = stored if self.data == self.out else self.data
-                for i in range(BLOCK):
-                    fragment[i] = fragment[i] if fragment[BLOCK + i] else stored[i]
+                fill_unknown(<uint64_t *>fragment, <const uint64_t *>(fragment + BLOCK), stored)
         self.tally()
 
     def fetch_through(self, read):

@@ -17,7 +17,7 @@ cdef struct View:
 
 
 cdef class Views:
-    cdef Frames frames
+    cdef readonly Frames frames
     cdef View views[MOST_VIEWS]
     cdef list held
 

@@ -7,6 +7,7 @@ Segment n takes slot n of each member in its stripe.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 from engine.settings import MIB
 from engine.storage.device import SECTOR_BYTES
@@ -19,8 +20,7 @@ MAX_SEGMENTS = 1 << 29
 MAX_SLOT_BYTES = 2 * MIB
 
 
-@dataclass(frozen=True)
-class Area:
+class Area(NamedTuple):
     """A mirrored range: its offset on a member, and that of the second copy which a lone member keeps."""
 
     first: int

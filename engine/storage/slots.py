@@ -20,8 +20,10 @@ from engine.storage.features import Feature
 from engine.storage.members import Members
 
 _TIGHT_BYTES = 1 << 30
-# Other programs fill the host too, so its answer is believed only for this long.
-_FRESH_SECONDS = 0.05
+# Other programs fill the host too. Its answer is believed for as long as they would need at this rate to make it
+# tight, but within these bounds.
+_FILLED_BYTES_PER_SECOND = 16 << 30
+_LEAST_FRESH_SECONDS, _MOST_FRESH_SECONDS = 0.05, 1.0
 # Beside its data, a transaction and the checkpoint after it may open a segment of each kind.
 _STOCK_FOR_METADATA = 4
 _STOCK_FOR_COPIES = 3
@@ -57,7 +59,11 @@ class Slots:
 
     def measure(self) -> None:
         """Blocking call, on any thread. Asks the host how much room it has."""
-        self._measured, self._measured_at = self._members.host_free_slots(), self._runtime.monotonic()
+        self._measured = self._members.host_free_slots()
+        seconds = (self._measured * self._geometry.slot_bytes - _TIGHT_BYTES) / _FILLED_BYTES_PER_SECOND
+        self._fresh_until = self._runtime.monotonic() + min(
+            max(seconds, _LEAST_FRESH_SECONDS), _MOST_FRESH_SECONDS
+        )
 
     @property
     def host_free(self) -> int:
@@ -77,7 +83,7 @@ class Slots:
 
     @property
     def is_fresh(self) -> bool:
-        return self._runtime.monotonic() - self._measured_at < _FRESH_SECONDS
+        return self._runtime.monotonic() < self._fresh_until
 
     def is_prepared(self, data_segments: int) -> bool:
         return self.is_fresh and not any(self._lacking(data_segments))

@@ -71,6 +71,8 @@ class Files:
         self.set_attributes_nowait = writer.set_attributes_nowait
         # A front end may run this on threads of its own, for the LUNs that `OpenLun.show` has shown.
         self.read_path = reader.path
+        # A compiled front end may offer a write to this, before it goes to `OpenLun.write_nowait`.
+        self.small_writes = writer.small
 
     def access(self, inode: Inode) -> OpenLun:
         """Returns the object for an inode's I/O. The inode is not held until `open` is called on that object."""

@@ -72,7 +72,7 @@ class Channel:
         self._relay = Relay(file_system, self._send)
         self.initialised = self._relay.initialised
         self._loop = RequestLoop(descriptor, file_system, memoryview(bytearray(_BUFFER_BYTES)))
-        self._supervisor = Supervisor(self._loop, file_system.read_path)
+        self._supervisor = Supervisor(self._loop, file_system)
         self._spare_buffers: list[memoryview] = []
         self._nursery: trio.Nursery
         self._tasks = self._held_bytes = 0
@@ -122,7 +122,7 @@ class Channel:
             while self._tasks or self._relay.in_flight or not self._loop.threads.is_idle:
                 await trio.sleep(0.01)
             yield
-            self._supervisor.switch_to(self._fs.read_path)
+            self._supervisor.switch_pool()
         finally:
             self._paused = False
             self._finished.unpark_all()

@@ -32,14 +32,14 @@ class FileSystem(InodeOperations):
         return self._files.access(self._files.inode_nowait(number))
 
     async def _lun(self, number: int) -> OpenLun:
-        return self._open.get(number) or self._files.access(await self._files.inode(number))
+        return self.open_luns.get(number) or self._files.access(await self._files.inode(number))
 
     def show(self, number: int) -> None:
         """Lets the compiled read path see a file. Raises WouldBlock if its inode is not in memory."""
-        (self._open.get(number) or self._unopened(number)).show()
+        (self.open_luns.get(number) or self._unopened(number)).show()
 
     def read_nowait(self, number: int, offset: int, size: int) -> Bytes:
-        return (self._open.get(number) or self._unopened(number)).read_nowait(offset, size)
+        return (self.open_luns.get(number) or self._unopened(number)).read_nowait(offset, size)
 
     @translate_errors
     async def read(self, fh: FileHandleT, off: int, size: int) -> Bytes:  # type: ignore[override]
@@ -48,7 +48,7 @@ class FileSystem(InodeOperations):
     def write_nowait(self, number: int, offset: int, data: Bytes, from_cache: int) -> None:
         """Writes without waiting. A write `from_cache` keeps the mtime, which the kernel has already set."""
         try:
-            lun = self._open.get(number) or self._unopened(number)
+            lun = self.open_luns.get(number) or self._unopened(number)
             lun.write_nowait(offset, data, not from_cache)
         except EngineError as error:
             if from_cache:
@@ -103,7 +103,7 @@ class FileSystem(InodeOperations):
 
     def lseek_nowait(self, number: int, handle: int, offset: int, whence: int) -> int | None:
         """Answers SEEK_DATA and SEEK_HOLE if it can do without asking the kernel for dirty pages. None is ENXIO."""
-        found = (self._open.get(number) or self._unopened(number)).seek_nowait(offset, whence)
+        found = (self.open_luns.get(number) or self._unopened(number)).seek_nowait(offset, whence)
         # Calling something data is always safe.
         if not (
             (found == offset and whence == os.SEEK_DATA) or self._handles.sees_all_writes(number, handle)

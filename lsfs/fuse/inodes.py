@@ -47,7 +47,7 @@ class InodeOperations(pyfuse3.Operations):
         super().__init__()
         self._writeback = writeback
         self._handles = Handles()
-        self._open, self._writers = self._handles.luns, self._handles.writers
+        self.open_luns, self._writers = self._handles.luns, self._handles.writers
         # The open directories, by handle.
         self._listings: dict[int, _Listing] = {}
         self._listing_numbers = itertools.count(1)
@@ -61,10 +61,10 @@ class InodeOperations(pyfuse3.Operations):
         No request may be in progress.
         """
         self._files, self._namespace = pool.files, pool.namespace
-        self.read_path = pool.files.read_path
+        self.read_path, self.small_writes = pool.files.read_path, pool.files.small_writes
         self._files.preload_maps()
-        for number, lun in self._open.items():
-            self._open[number] = self._files.reopen(lun)
+        for number, lun in self.open_luns.items():
+            self.open_luns[number] = self._files.reopen(lun)
         for number, count in [(ROOT, 1), *self._lookups.items()]:
             self._namespace.hold(number, count)
 
@@ -79,13 +79,13 @@ class InodeOperations(pyfuse3.Operations):
 
     def _inode(self, number: int) -> Inode:
         """Returns an inode without waiting, or raises WouldBlock if it has to be read from a device."""
-        return lun.inode if (lun := self._open.get(number)) else self._files.inode_nowait(number)
+        return lun.inode if (lun := self.open_luns.get(number)) else self._files.inode_nowait(number)
 
     async def _fetch(self, number: int) -> Inode:
-        return lun.inode if (lun := self._open.get(number)) else await self._files.inode(number)
+        return lun.inode if (lun := self.open_luns.get(number)) else await self._files.inode(number)
 
     def _access(self, file: Inode) -> OpenLun:
-        return self._open.get(file.id) or self._files.access(file)
+        return self.open_luns.get(file.id) or self._files.access(file)
 
     def _describe(self, inode: Inode) -> EntryAttributes:
         return describe(inode, inode.id in self._writers)

@@ -1,6 +1,5 @@
 from collections.abc import Callable
 
-from engine.reading.read import ReadPath
 from lsfs.fuse.filesystem import FileSystem
 from lsfs.fuse.latency import Latency
 from lsfs.fuse.reader_threads import ReaderThreads
@@ -14,8 +13,8 @@ class RequestLoop:
     threads: ReaderThreads
     inbox_descriptor: int
     def __init__(self, descriptor: int, file_system: FileSystem, request: memoryview) -> None: ...
-    def read_from(
-        self, path: ReadPath, start_thread: Callable[..., None], on_activity: Callable[[], None]
+    def use_pool(
+        self, file_system: FileSystem, start_thread: Callable[..., None], on_activity: Callable[[], None]
     ) -> None: ...
     def end_invitation(self) -> None: ...
     def commit(self) -> None: ...

@@ -1,7 +1,8 @@
 """The channel's inner loop: takes requests from the device, and answers those that move or commit data.
 
 It is compiled because decoding, timing and replying in Python cost as much as the engine's part of a small request.
-A read takes the engine's compiled read path, here or on a reader thread. All else is a call on the file system.
+A read takes the engine's compiled read path, here or on a reader thread, and a small write takes a compiled path too.
+All else is a call on the file system.
 """
 
 import os
@@ -17,6 +18,7 @@ from libc.stdlib cimport free
 from libc.string cimport memcpy
 from posix.unistd cimport read
 
+from engine.datapath.small_writes cimport SmallWrites
 from engine.reading.placements cimport DONE, WOULD_WAIT, Outcome
 from engine.reading.read cimport Read
 from lsfs.fuse.inbox cimport HeldRequest, Inbox
@@ -58,6 +60,8 @@ cdef class RequestLoop:
     cdef int64_t poll_until_ns, reading_until_ns, gathering_until_ns
     cdef int backlog
     cdef Read read
+    cdef SmallWrites small_writes
+    cdef dict open_luns
     cdef Inbox inbox
     cdef Sync syncs[MOST_SYNCS]
     cdef int sync_count
@@ -88,8 +92,9 @@ cdef class RequestLoop:
     def request(self, view):
         self.buffer = self.view = view
 
-    def read_from(self, path, start_thread, on_activity):
-        """Gives the loop a pool's read path, and new reader threads for it. `ReaderThreads` has the arguments."""
+    def use_pool(self, file_system, start_thread, on_activity):
+        """Takes the compiled paths of the file system's pool, with new `ReaderThreads`, which has the other arguments."""
+        path, self.small_writes, self.open_luns = file_system.read_path, file_system.small_writes, file_system.open_luns
         self.read = Read(path, BUFFER_BLOCKS)
         self.threads = ReaderThreads(self.descriptor, path, self.inbox, self.reads, start_thread, on_activity)
 
@@ -168,8 +173,7 @@ cdef class RequestLoop:
         if opcode == FUSE_WRITE:
             if request.extent.size > POLLED_BYTES:
                 self.threads.invite(self.started_ns < self.reading_until_ns)
-            payload = self.view[sizeof(Transfer) : length]
-            self.write_nowait(node, request.extent.offset, payload, request.extent.write_flags & FUSE_WRITE_CACHE)
+            self.write(request, length)
             written.size, written.padding = request.extent.size, 0
             self.reply(&written, sizeof(written), self.writes)
             if written.size > POLLED_BYTES:
@@ -187,6 +191,15 @@ cdef class RequestLoop:
             return False
         self.expect_another()
         return True
+
+    cdef write(self, const Transfer *request, Py_ssize_t length):
+        cdef bint from_cache = request.extent.write_flags & FUSE_WRITE_CACHE
+        cdef const uint8_t *data = <const uint8_t *>(request + 1)
+        cdef int64_t size = length - <Py_ssize_t>sizeof(Transfer)
+        lun = self.open_luns.get(request.header.nodeid)
+        if lun is None or not self.small_writes.write(lun.inode, request.extent.offset, data, size, not from_cache):
+            payload = self.view[sizeof(Transfer) : length]
+            self.write_nowait(request.header.nodeid, request.extent.offset, payload, from_cache)
 
     cpdef commit(self):
         """Answers the gathered syncs with one commit. If that cannot be done at once, each goes its own way."""

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import trio
 
 from engine.health import Wakeup
-from engine.reading.read import ReadPath
+from lsfs.fuse.filesystem import FileSystem
 from lsfs.fuse.request_loop import RequestLoop
 
 # While the threads are at work, they are looked after this often.
@@ -22,15 +22,16 @@ def _start_thread(function: Callable[..., None], *arguments: object) -> None:
 
 
 class Supervisor:
-    def __init__(self, loop: RequestLoop, path: ReadPath) -> None:
+    def __init__(self, loop: RequestLoop, file_system: FileSystem) -> None:
         self._loop = loop
+        self._file_system = file_system
         self._activity = Wakeup()
-        loop.read_from(path, _start_thread, self._activity.wake)
+        loop.use_pool(file_system, _start_thread, self._activity.wake)
 
-    def switch_to(self, path: ReadPath) -> None:
-        """Replaces the threads with ones that read from another pool."""
+    def switch_pool(self) -> None:
+        """Replaces the threads with ones that read from the pool that the file system has now."""
         self.stop()
-        self._loop.read_from(path, _start_thread, self._activity.wake)
+        self._loop.use_pool(self._file_system, _start_thread, self._activity.wake)
 
     def stop(self) -> None:
         """Returns once no thread will use the device again. One that waits for a disk is left behind."""

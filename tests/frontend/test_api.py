@@ -161,7 +161,8 @@ def test_the_next_sync_stores_what_the_write_log_dropped_for_want_of_memory(site
         lun.sync()
         if step == "encoding":
             with mock.patch.object(write_log, "encode_operation", side_effect=MemoryError) as encode:
-                lun.write(noise(8 * KIB))
+                lun.truncate(8 * KIB)
+            lun.write(noise(8 * KIB))
             assert encode.called
         else:
             lun.write(noise(8 * KIB))

@@ -41,7 +41,7 @@ def extent(number):
 class Files:
     """One LUN, whose groups lie in a real file that is segment 0."""
 
-    write_nowait = None
+    write_nowait = small_writes = open_luns = None
 
     def __init__(self, file):
         blocks, slots = np.frombuffer(CONTENT, np.uint8).reshape(-1, BLOCK), np.arange(COUNT)
@@ -96,7 +96,7 @@ class Rig:
         device.setblocking(False)
         kernel_end.setblocking(False)
         self.loop = RequestLoop(device.fileno(), self.files, memoryview(bytearray(8192)))
-        self.loop.read_from(self.files.read_path, self.start_thread, lambda: None)
+        self.loop.use_pool(self.files, self.start_thread, lambda: None)
 
     def start_thread(self, function, *arguments):
         self.threads.append(threading.Thread(target=function, args=arguments, daemon=True))

@@ -119,7 +119,7 @@ def conditions(pool):
         "degraded": pool.members.absent(),
         "no answer": pool.storage.reads.down() or pool.context.faults.has_unreadable,
         "deferred writes": pool.catalog.patched,
-        "fragments": pool.cache.fragments,
+        "fragments": pool.cache.fragment_flags.any(),
     }
     return {condition for condition, found in holds.items() if found}
 

@@ -6,7 +6,6 @@ import trio
 from engine.datapath.map_changes import MapChanges
 from engine.datapath.operations import Clear
 from engine.datapath.write import Writer
-from engine.datapath.write_cache import WriteCache
 from engine.errors import NoSpace, Refused, Unavailable
 from engine.mapping.entries import NUMBER_MASK, target_of
 from engine.mapping.tree import FIRST_PAGE
@@ -43,7 +42,7 @@ async def assert_sound(machine, files):
 
 
 @simulated(
-    exclusive=Mutation(Writer, "try_discard", "if not self._logs_byte_ranges:", "if True:"),
+    exclusive=Mutation(Writer, "try_discard", "if not self._logs_byte_ranges():", "if True:"),
     leaves_kept=Mutation(MapChanges, "apply", "in self._cleared:", "in ():"),
 )
 async def test_a_discard_is_acknowledged_and_durable_without_a_flush(random):
@@ -61,9 +60,7 @@ async def test_a_discard_is_acknowledged_and_durable_without_a_flush(random):
         await assert_sound(survivor, {b"a": expected})
 
 
-@simulated(
-    older_bytes_return=Mutation(WriteCache, "_start_part", "older_slot >= 0 and", "older_slot > 1 and")
-)
+@simulated()
 async def test_a_discard_covers_earlier_writes_and_lies_under_later_ones(random):
     machine = await rig.filled_machine({b"a": THREE_LEAVES}, batch_blocks=256)
     expected = replaced(replaced(HOLED, LEAF + 5, b"after"), LEAF + 3 * BLOCK, noise(1, 1))
@@ -158,7 +155,7 @@ async def test_a_discard_makes_room_in_a_full_pool(random):
         await assert_sound(survivor, {b"a": expected})
 
 
-@simulated(cached=Mutation(Writer, "try_discard", "if not self._logs_byte_ranges:", "if False:"))
+@simulated(cached=Mutation(Writer, "try_discard", "if not self._logs_byte_ranges():", "if False:"))
 async def test_a_pool_of_format_1_logs_a_discard_as_a_clear(random):
     machine, logged = await author.new_machine(random, version=1), []
     async with machine.mount() as pool:

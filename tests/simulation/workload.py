@@ -71,10 +71,13 @@ class Workload:
         return self._outcome
 
     def _numbered(self, operation):
+        self._note(operation)
+        return self._add(operation)
+
+    def _note(self, operation):
         self._history.append()
         if effect := self._effects.get(trio.lowlevel.current_task()):
             self._history.change(effect(operation))
-        return self._add(operation)
 
     async def run(self, clients, operations):
         async def client():
@@ -181,6 +184,9 @@ class Workload:
             self._pool.writer.write_nowait(lun, offset, data)
         except trio.WouldBlock:
             await self._pool.writer.write(lun, offset, data)
+        if self._pool.log.sequence > self._history.last:
+            # The compiled path has numbered the write.
+            self._note(None)
 
     async def _read(self, held):
         lun, offset, began = self._file(held), self._offset(), self._history.last

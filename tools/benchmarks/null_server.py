@@ -32,6 +32,7 @@ class NullFileSystem(pyfuse3.Operations):
     def __init__(self, size_bytes: int) -> None:
         super().__init__()
         self._size_bytes = size_bytes
+        self.open_luns: dict[int, object] = {}
         # The read path sees one LUN that is all holes.
         views = Views(Frames(np.zeros((1, PAGE_CELLS), np.int64), bytearray(1)))
         views.show(Lun(_FILE, size_bytes))
@@ -64,7 +65,7 @@ class NullFileSystem(pyfuse3.Operations):
     def set_times_nowait(self, inode: int, *_: object) -> EntryAttributes:
         return self._describe(inode)
 
-    show = read_nowait = None
+    show = read_nowait = small_writes = None
 
     def write_nowait(self, inode: int, offset: int, data: memoryview, from_cache: int) -> None:
         return

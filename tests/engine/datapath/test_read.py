@@ -73,7 +73,7 @@ async def test_copies_share_cached_blocks_and_a_neighbour_in_the_group_is_cached
         data = compressible(40)
         first, _ = await put(pool, b"a", data), await put(pool, b"b", data)
         assert await pool.reader.read(first, 5 * BLOCK, BLOCK) == data[5 * BLOCK : 6 * BLOCK]
-        assert await cached_pool_contents(pool, [b"a"]) == ([data], 6)
+        assert await cached_pool_contents(pool, [b"a"]) == ([data], 4)
         machine.disks[0].unreadable.update(range(machine.disks[0].size_bytes() // BLOCK))
         assert await cached_pool_contents(pool, [b"b"]) == ([data], 40)
         machine.disks[0].unreadable.clear()

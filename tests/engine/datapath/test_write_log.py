@@ -43,6 +43,7 @@ async def sync_again(step, writes_between):
         lun = await put(pool, b"a", DATA[:BLOCK])
         with out_of_memory_once(*STEPS[step]):
             await pool.writer.write(lun, BLOCK, DATA[BLOCK : 2 * BLOCK])
+            await pool.ranges.discard(lun, lun.size, 0)
             if step != "encoding the operation":
                 with pytest.raises(MemoryError):
                     await pool.log.commit()
@@ -69,11 +70,7 @@ def test_the_next_sync_stores_what_the_log_dropped_for_want_of_memory(step, writ
 @pytest.mark.parametrize(
     ("step", "mutation"),
     [
-        (
-            "encoding the operation",
-            Mutation(WriteLog, "add", "self._skip()\n                return", "return"),
-        ),
-        ("building the record", Mutation(WriteLog, "_appending", "self._skip()", "pass")),
+        ("building the record", Mutation(WriteLog, "_commit", "self.sequencer.skip()", "pass")),
     ],
 )
 def test_a_log_that_forgets_what_it_dropped_is_caught(step, mutation):

@@ -88,9 +88,9 @@ def test_packed_blocks_come_back_in_a_batch_and_alone(codec, scattered):
 def test_a_group_is_a_standard_frame_and_what_does_not_shrink_is_raw(codec, expand):
     blocks = sample_blocks(32)
     source, places, seals = pack(blocks, np.arange(32), codec, breaks=[8, 11, 16])
-    assert ((places >> 3 & 7) + 1).tolist() == [6] * 6 + [2] * 2 + [3] * 3 + [5] * 5 + [1] * 16
+    assert ((places >> 3 & 7) + 1).tolist() == [4] * 8 + [3] * 3 + [4] * 4 + [1] * 17
     assert (places >> 6 & 3).tolist() == [CODECS.index(codec)] * 16 + [0] * 16
-    assert expand(source[: seals[0] & 0xFFFF].tobytes()) == blocks[:6].tobytes()
+    assert expand(source[: seals[0] & 0xFFFF].tobytes()) == blocks[:4].tobytes()
 
 
 def test_a_lone_block_takes_its_own_codec():

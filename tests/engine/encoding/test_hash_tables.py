@@ -3,6 +3,8 @@ from random import Random
 import numpy as np
 import pytest
 
+from engine.datapath.cache_slots import CacheSlots
+from engine.datapath.lun import Lun
 from engine.encoding.hash_tables import DISCARDED_SLOT, HashTable, SlotTable
 
 BLOCK = 4096
@@ -23,12 +25,13 @@ def test_the_last_value_added_for_a_key_stays():
 def test_the_table_and_its_cache_hold_what_a_dict_would(seed):
     random, table, model = Random(seed), SlotTable(), {}
     cache, slot = bytearray(1200 * BLOCK), DISCARDED_SLOT + 1
+    slots = CacheSlots(np.frombuffer(cache, np.uint8).reshape(-1, BLOCK), np.zeros(1200, np.bool_))
     assert not table and table.get(0) == -1 and not len(table.rows())
     while slot < 1100:
         first = random.choice((0, 1 << 24, 1 << 37)) + random.randrange(300)
         kinds = (bytes(BLOCK), bytes(BLOCK - 1) + b"x", random.randbytes(BLOCK))
         blocks = random.choices(kinds, k=random.choice((0, 1, 1, 3, 70)))
-        table.put(first, b"".join(blocks), cache, slot)
+        slots.put_blocks(Lun(1, active=table), first, b"".join(blocks), slot)
         model.update(enumerate(blocks, first))
         slot += len(blocks)
         near = range(first - 5, first + 80)

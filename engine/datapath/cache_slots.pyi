@@ -1,0 +1,9 @@
+from engine.arrays import Bytes, Mask, Octets
+from engine.datapath.lun import Lun
+
+FRAGMENT_SLOTS: int
+
+class CacheSlots:
+    def __init__(self, blocks: Octets, fragment_flags: Mask) -> None: ...
+    def put_blocks(self, lun: Lun, first: int, data: Bytes, free_slot: int) -> int: ...
+    def put_part(self, lun: Lun, offset: int, data: Bytes, free_slot: int) -> int: ...
