@@ -38,7 +38,7 @@ from engine.storage.fetcher import each
 log = logging.getLogger("lsfs")
 
 _ATTEMPTS = 3
-_FRAGMENTS_PER_WORKER = 256
+_FRAGMENTS_PER_WORKER = 512
 # Those that need a device are completed in looks of this many, so that no request waits a millisecond for one.
 _FRAGMENTS_PER_LOOK = 32
 # For each core. From this rate on, zstd on lone blocks would take about a fifth of the machine from the clients.
@@ -72,7 +72,7 @@ class Flusher:
         self._router = router
         self._save = save
         self._planned_at = -math.inf
-        self._storming = False
+        self._storming = self._was_awaited = False
         # Held while a batch is being flushed.
         self.lock = trio.Lock()
         self.chore = Chore(context.health, self._keep_up)
@@ -93,6 +93,7 @@ class Flusher:
         With `urgent` a client waits for it, which may justify deferring writes.
         """
         batch = self._cache.frozen or self._cache.active
+        self._was_awaited |= urgent and 2 * self._cache.block_count > 3 * self._cache.batch_blocks
         async with self.lock:
             if batch is self._cache.active and batch.luns:
                 self._cache.freeze()
@@ -148,12 +149,9 @@ class Flusher:
         """Reads the missing bytes of fragments into the cache. Returns those that must be stored as they are."""
         # An earlier attempt at this batch may have taken digests of the fragments as they were then.
         self._cache.digests.forget(np.concatenate((rows[:, 1], rows[:, 1] + 1)))
-        quickly = partial(self._reader.complete_fragments, lun)
-        # What a failed worker leaves undone is completed below.
-        with contextlib.suppress(MemoryError, RuntimeError):
-            await side_by_side(
-                quickly, list(slices(rows, _FRAGMENTS_PER_WORKER)), self._context.runtime.cores
-            )
+        # Asking for a block that the host has not cached starts a read, so a second pass finds most of those.
+        for _ in range(2):
+            await self._complete_cached(lun, rows[self._cache.fragment_flags[rows[:, 1]]])
         left: list[list[int]] = []
         for some in slices(rows[self._cache.fragment_flags[rows[:, 1]]], _FRAGMENTS_PER_LOOK):
             await trio.lowlevel.checkpoint()
@@ -165,6 +163,15 @@ class Flusher:
         if left:
             await self._router.start_deferring()
         return np.array(left, np.int64).reshape(-1, 3)
+
+    async def _complete_cached(self, lun: Lun, rows: Words) -> None:
+        """Completes the fragments that need no wait for a device, on every core. It may leave any undone."""
+        cores = self._context.runtime.cores
+        share = max(self._context.settings.offload_blocks, min(_FRAGMENTS_PER_WORKER, -(-len(rows) // cores)))
+        with contextlib.suppress(MemoryError, RuntimeError):
+            await side_by_side(
+                partial(self._reader.complete_fragments, lun), list(slices(rows, share)), cores
+            )
 
     def _complete(self, lun: Lun, urgent: bool, row: list[int]) -> list[int] | None:
         number, slot = row
@@ -181,13 +188,18 @@ class Flusher:
         return None
 
     def _is_storm(self, batch: Batch, packing: Packing) -> bool:
-        """Returns whether a full-sized batch came, since the flush before, as a flood of scattered new blocks."""
+        """Returns whether a full-sized batch is part of a flood of scattered new blocks.
+
+        It is if they came at a high rate since the flush before, or if writers have waited for the cache meanwhile.
+        """
         now = trio.current_time()
         seconds, self._planned_at = now - self._planned_at, now
         # A storm lasts down to half the rate. Else one stall would bring zstd back, and zstd keep the rate low.
         rate = _STORM_BLOCKS_PER_SECOND * self._context.runtime.cores / (2 if self._storming else 1)
         is_full = 2 * batch.block_count >= self._cache.batch_blocks
-        return is_full and int(packing.breaks.sum()) > seconds * rate
+        lone_count, was_awaited, self._was_awaited = int(packing.breaks.sum()), self._was_awaited, False
+        holds_up_writers = was_awaited and 2 * lone_count > len(packing.breaks)
+        return is_full and (holds_up_writers or lone_count > seconds * rate)
 
     @contextlib.asynccontextmanager
     async def _digesting_ahead(self) -> AsyncIterator[None]:

@@ -115,7 +115,7 @@ class Reader:
                 # The thread that was left behind keeps that read, and may yet write to its buffer.
                 read = Read(self.path, block_count)
                 await self._fetcher.look(partial(self._plan, read, lun, offset, length))
-                read.fetch_through(lambda segment, start, count: b"")
+                read.leave_from(0)
         await self._supply_left(read, lun, offset, length)
         return read.result()
 

@@ -48,6 +48,7 @@ cdef class Read:
     cdef readonly Py_ssize_t want_count
     cdef Py_ssize_t left_count, missing_count
     cdef int64_t tallies[TALLIES]
+    cdef bint fills_cache
     # The result, which is complete once no block is wanted or left.
     cdef const uint8_t *data
     cdef Py_ssize_t length
@@ -68,3 +69,4 @@ cdef class Read:
     cdef void finish(self) noexcept nogil
     cdef void tally(self) noexcept nogil
     cdef bint fetch_extent(self, read) except -1
+    cpdef void leave_from(self, Py_ssize_t first) noexcept

@@ -101,6 +101,7 @@ cdef class Read:
         """Starts a read. Returns False if the LUN has no view, or the range is too long for the buffers."""
         cdef Py_ssize_t count = 0
         self.reset()
+        self.fills_cache = True
         lock(&self.path.frames.mutex)
         cdef View *view = self.path.views.find(number) if offset >= 0 else NULL
         if view != NULL:
@@ -296,7 +297,7 @@ cdef class Read:
                 if block_checksum(out) == checksum_of(want.seal):
                     self.tallies[VERIFIED] += 1
                     # The host's cache has raw blocks as they are. The others are cached with their neighbours.
-                    for i in range(blocks_in_group(group) if is_new and codec_of(group) != RAW else 0):
+                    for i in range(blocks_in_group(group) if is_new and self.fills_cache and codec_of(group) != RAW else 0):
                         self.path.cache.put(
                             place_in_group(group, i), block_checksum(blocks + i * BLOCK), blocks + i * BLOCK
                         )
@@ -331,6 +332,8 @@ cdef class Read:
         if view == NULL:
             return None
         self.reset()
+        # These blocks are about to be replaced.
+        self.fills_cache = False
         self.look_up(view, 0, &numbers[0], numbers.shape[0])
         self.fill_patterns(numbers.shape[0])
         self.take_cached()
@@ -346,11 +349,12 @@ cdef class Read:
         cdef const uint8_t *stored
         cdef uint8_t *fragment
         cdef Outcome outcome
+        cdef int64_t length
         while self.want_count:
             with nogil:
                 outcome = self.fetch(False)
             if outcome != DONE and self.want_count and not self.fetch_extent(read_cached):
-                self.fetch_extent(lambda segment, offset, length: b"")
+                self.leave_from(self.next_extent(self.want_count, &length))
         left = set(self.left())
         for position in range(firsts.shape[0]):
             if position not in left:
@@ -377,10 +381,14 @@ cdef class Read:
         if 0 < length == stored.shape[0]:
             with nogil:
                 self.unpack(first, &stored[0], length)
-        while self.want_count > first:
+        self.leave_from(first)
+        return True
+
+    cpdef void leave_from(self, Py_ssize_t first) noexcept:
+        """Gives up the wants from `first` on, and leaves their blocks to the engine."""
+        while self.want_count > max(0, first):
             self.want_count -= 1
             self.leave(self.wants[self.want_count].position)
-        return True
 
     def left(self):
         """Returns the positions of the blocks that the engine must supply, in order."""

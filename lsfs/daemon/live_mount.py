@@ -31,7 +31,7 @@ class LiveMount:
         self._served, self._mount, self._descriptor, self._warnings = served, mount, descriptor, warnings
         self._writeback = Writeback(mount)
         self._file_system = FileSystem(served.pool, self._writeback)
-        self.channel = Channel(descriptor, self._file_system)
+        self.channel = Channel(descriptor, self._file_system, served.options.parallel_writes)
         self._reopening_wanted, self._reopening_tried = trio.Event(), trio.Event()
         self._reopening_failure: Error | None = None
 

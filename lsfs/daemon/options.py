@@ -43,6 +43,7 @@ class MountOptions:
     # The id or absolute path of the member whose side is taken, if the members have diverged.
     prefer: str | None = None
     remount: bool = False
+    parallel_writes: bool = False
 
     def prefer_member(self, member: str) -> None:
         """Sets `prefer` from a member's id or path, as the user typed it."""
@@ -60,6 +61,8 @@ class MountOptions:
             name, _, value = word.partition("=")
             if word in ("ro", "rw"):
                 self.read_only = word == "ro"
+            elif word == "parallel_writes":
+                self.parallel_writes = True
             elif name == "memory":
                 self.memory_bytes = parse_memory(value)
             elif name == "prefer":

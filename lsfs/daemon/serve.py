@@ -21,6 +21,7 @@ from lsfs.daemon.log import LOG_NAME, log_to_pool
 from lsfs.daemon.options import MountOptions
 from lsfs.daemon.served_pool import ServedPool, served_pool
 from lsfs.errors import Error
+from lsfs.fuse.channel import MOST_DIRTY_BYTES
 from lsfs.version import VERSION
 
 log = logging.getLogger("lsfs")
@@ -110,7 +111,7 @@ async def _serve_mount(
 
     async def stop_on_signal() -> None:
         await live.channel.initialised.wait()
-        tuning.widen_read_ahead(mount)
+        tuning.tune_page_cache(mount, MOST_DIRTY_BYTES)
         ready(_log_start(served.pool, point, warnings))
         log.info("stopping on %s", signal.Signals(await anext(signals)).name)
         unsynced.extend(await live.sync())

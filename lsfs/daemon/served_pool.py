@@ -20,7 +20,7 @@ class ServedPool:
     pool: Pool
 
     def __init__(self, nursery: trio.Nursery, directory: Path, options: MountOptions) -> None:
-        self._nursery, self._directory, self._options = nursery, directory, options
+        self._nursery, self._directory, self.options = nursery, directory, options
         self._closing, self._closed = trio.Event(), trio.Event()
         # The error that the pool is being closed with, or that has ended it.
         self._failure: Exception | None = None
@@ -46,7 +46,7 @@ class ServedPool:
         return self._failure
 
     async def _keep_open(self, read_only: bool, open_finished: trio.Event) -> None:
-        memory_bytes, prefer = self._options.memory_bytes, self._options.prefer
+        memory_bytes, prefer = self.options.memory_bytes, self.options.prefer
         try:
             with trio.CancelScope(shield=True):
                 async with opened(self._directory, memory_bytes, read_only, prefer=prefer) as self.pool:

@@ -40,11 +40,14 @@ def tune_allocation() -> None:
     gc.freeze()
 
 
-def widen_read_ahead(mount: mounts.Mount) -> None:
-    """Raises the mount's read-ahead, since the default of 128 KiB is too little to decompress in parallel.
+def tune_page_cache(mount: mounts.Mount, most_dirty_bytes: int) -> None:
+    """Sets how far the kernel reads ahead, and how many dirty pages it keeps for the mount.
 
-    Only root may change it, so for other users this does nothing.
+    The default read-ahead of 128 KiB is too little to decompress in parallel. Only root may change either, and the
+    second only from Linux 6.2 on. What cannot be set stays as it is.
     """
-    setting = Path(f"/sys/class/bdi/{os.major(mount.device)}:{os.minor(mount.device)}/read_ahead_kb")
+    settings = Path(f"/sys/class/bdi/{os.major(mount.device)}:{os.minor(mount.device)}")
     with contextlib.suppress(OSError):
-        setting.write_text(str(_READ_AHEAD_KIB))
+        (settings / "read_ahead_kb").write_text(str(_READ_AHEAD_KIB))
+        if int((settings / "max_bytes").read_text()) > most_dirty_bytes:
+            (settings / "max_bytes").write_text(str(most_dirty_bytes))

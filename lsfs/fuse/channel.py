@@ -24,6 +24,7 @@ from lsfs.fuse import protocol
 from lsfs.fuse.errnos import errno_of
 from lsfs.fuse.filesystem import FileSystem
 from lsfs.fuse.latency import Latency
+from lsfs.fuse.negotiation import Negotiation
 from lsfs.fuse.protocol import (
     IN_HEADER,
     IN_HEADER_BYTES,
@@ -32,7 +33,6 @@ from lsfs.fuse.protocol import (
     READ,
     WRITE,
     WRITE_DATA_OFFSET,
-    WRITE_FROM_CACHE,
 )
 from lsfs.fuse.relay import Relay
 from lsfs.fuse.request_loop import RequestLoop
@@ -46,8 +46,11 @@ _SLICE_NS = 1_000_000
 _STALLED_NS = 300_000
 _SMALL_BYTES = 1 << 16
 _BUFFER_BYTES = protocol.MAX_WRITE_BYTES + 8192
-# Requests in progress may hold this much data. Beyond it, further requests are left queued in the kernel.
-_HELD_BYTES = 12 << 20
+# Requests in progress may hold this much data. Beyond it, further requests are left queued in the kernel, where reads
+# wait behind writes. So the kernel should keep a little less than this of dirty pages.
+_HELD_BYTES = 28 << 20
+MOST_DIRTY_BYTES = 24 << 20
+_IDLE_BUFFERS = 8
 _TIMES_ONLY = protocol.SET_MTIME | protocol.SET_CTIME
 
 
@@ -65,11 +68,11 @@ class _Operation(NamedTuple):
 class Channel:
     """Serves the requests of one mount. It uses the descriptor of /dev/fuse, but leaves closing it to the caller."""
 
-    def __init__(self, descriptor: int, file_system: FileSystem) -> None:
+    def __init__(self, descriptor: int, file_system: FileSystem, parallel_writes: bool = False) -> None:
         os.set_blocking(descriptor, False)
         self._fd = descriptor
         self._fs = file_system
-        self._relay = Relay(file_system, self._send)
+        self._relay = Relay(file_system, Negotiation(parallel_writes), self._send)
         self.initialised = self._relay.initialised
         self._loop = RequestLoop(descriptor, file_system, memoryview(bytearray(_BUFFER_BYTES)))
         self._supervisor = Supervisor(self._loop, file_system)
@@ -156,7 +159,7 @@ class Channel:
             return self._refuse(unique, code)
         try:
             if opcode == protocol.GETATTR:
-                is_for_io = bool(protocol.GETATTR_IN.unpack_from(body)[0] & protocol.GETATTR_THROUGH_HANDLE)
+                is_for_io = bool(protocol.WORD.unpack_from(body)[0] & protocol.GETATTR_THROUGH_HANDLE)
                 return self._answer_attributes(unique, self._fs.getattr_nowait(node, is_for_io))
             if opcode == protocol.LSEEK:
                 found = self._fs.lseek_nowait(node, *protocol.LSEEK_IN.unpack_from(body))
@@ -251,7 +254,7 @@ class Channel:
 
         async def write() -> Bytes:
             try:
-                return await _packed("=I4x", self._fs.write(handle, offset, data, flags & WRITE_FROM_CACHE))
+                return await _packed("=I4x", self._fs.write(handle, offset, data, flags))
             finally:
                 self._spare_buffers += [kept] if kept else []
 
@@ -267,6 +270,8 @@ class Channel:
         self._tasks -= 1
         self._progressed_ns = monotonic_ns()
         self._held_bytes -= operation.held_bytes
+        if not self._tasks:
+            del self._spare_buffers[_IDLE_BUFFERS:]
         self._finished.unpark_all()
 
     def _answer(self, unique: int, data: Bytes) -> None:

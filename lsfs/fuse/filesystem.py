@@ -5,6 +5,7 @@ The channel calls them. It names an open file by its inode number, even where th
 
 import errno
 import os
+from functools import partial
 
 import pyfuse3
 import trio
@@ -16,6 +17,8 @@ from engine.volumes.files import MAX_NAME_BYTES
 from engine.volumes.open_lun import OpenLun
 from lsfs.fuse.errnos import translate_errors
 from lsfs.fuse.inodes import InodeOperations
+from lsfs.fuse.protocol import WRITE_DROPS_SET_ID, WRITE_FROM_CACHE
+from lsfs.fuse.set_id import without_set_id
 
 _KEEP_SIZE, _PUNCH_HOLE, _ZERO_RANGE = 0x01, 0x02, 0x10
 
@@ -56,9 +59,13 @@ class FileSystem(InodeOperations):
             raise
 
     @translate_errors
-    async def write(self, fh: FileHandleT, off: int, buf: Bytes, from_cache: int = 0) -> int:
+    async def write(self, fh: FileHandleT, off: int, buf: Bytes, flags: int = 0) -> int:
+        from_cache = flags & WRITE_FROM_CACHE
         try:
-            await (await self._lun(fh)).write(off, buf, not from_cache)
+            lun = await self._lun(fh)
+            if flags & WRITE_DROPS_SET_ID and without_set_id(lun.inode).mode != lun.inode.mode:
+                await self._files.set_attributes(lun.inode, partial(without_set_id, lun.inode))
+            await lun.write(off, buf, not from_cache)
         except EngineError as error:
             if from_cache:
                 self._handles.note_refusal(fh, error.errno)

@@ -18,15 +18,16 @@ IN_HEADER = Struct("=IIQQ")
 IN_HEADER_BYTES = 40
 # length, negated errno, unique
 OUT_HEADER = Struct("=IiQ")
-# flags; one says that it comes from a read or a write through a handle, and not from stat
-GETATTR_IN = Struct("=I")
+# The bodies of GETATTR, OPEN and CREATE begin with a word of flags.
+WORD = Struct("=I")
+# The GETATTR comes from a read or a write through a handle, and not from stat.
 GETATTR_THROUGH_HANDLE = 1
 # file handle; for FLUSH
 HANDLE_IN = Struct("=Q")
 # file handle, offset, size, flags; for READ, WRITE and READDIRPLUS
 IO_IN = Struct("=QQII")
 WRITE_DATA_OFFSET = IN_HEADER_BYTES + 40
-WRITE_FROM_CACHE = 1
+WRITE_FROM_CACHE, WRITE_DROPS_SET_ID = 1 << 0, 1 << 2
 # file handle, offset, length, mode
 FALLOCATE_IN = Struct("=QQQI")
 # file handle, offset, whence
@@ -39,8 +40,14 @@ SET_MTIME, SET_HANDLE, SET_CTIME = 1 << 5, 1 << 6, 1 << 10
 # validity; inode, size, blocks; three times and their nanoseconds; mode, links, uid, gid, rdev, block size
 ATTR_OUT = Struct("=QI4x QQQ qqqIII IIIIII4x")
 # major, minor, read-ahead, flags, background requests, congestion threshold, longest write, time granularity,
-# most pages in a request
-INIT_OUT = Struct("=IIIIHHIIH")
-ATOMIC_O_TRUNC, AUTO_INVAL_DATA, HANDLE_KILLPRIV = 1 << 3, 1 << 12, 1 << 19
+# most pages in a request, more flags
+INIT_OUT = Struct("=IIIIHHIIH2xI")
+ATOMIC_O_TRUNC, AUTO_INVAL_DATA, HANDLE_KILLPRIV, INIT_EXT = 1 << 3, 1 << 12, 1 << 19, 1 << 30
+# The second word of flags, which older kernels do not send.
+INIT_IN_MORE_FLAGS_OFFSET = 16
+DIRECT_IO_ALLOW_MMAP = 1 << 4
+# file handle, flags; it ends the replies to OPEN and CREATE
+OPEN_OUT = Struct("=QI4x")
+OPEN_DIRECT_IO, OPEN_PARALLEL_DIRECT_WRITES = 1 << 0, 1 << 6
 # parent, name length
 INVAL_ENTRY_OUT = Struct("=QI4x")

@@ -5,7 +5,6 @@ passed on at a time, none is long, and none may ask for a long reply: together t
 socket's buffer.
 """
 
-import mmap
 import socket
 from collections import deque
 from collections.abc import Callable
@@ -14,29 +13,33 @@ import pyfuse3
 import trio
 
 from lsfs.fuse import protocol
+from lsfs.fuse.negotiation import Negotiation
 
 _IN_FLIGHT = 8
 _LONGEST_REPLY_BYTES = 8192
 # The buffer size is set, since a host may have lowered the default. The kernel doubles it for its own overhead.
 _SOCKET_BYTES = 2 * _IN_FLIGHT * _LONGEST_REPLY_BYTES
-_BACKGROUND_REQUESTS = 64
-# With these off, O_TRUNC arrives as a SETATTR, the kernel clears set-id bits itself, and reads cause no GETATTR.
-_DECLINED = protocol.ATOMIC_O_TRUNC | protocol.HANDLE_KILLPRIV | protocol.AUTO_INVAL_DATA
 
 
 class Relay:
     """Runs pyfuse3 behind a socket pair, and queues the requests for it. `reply` sends a reply to the kernel."""
 
-    def __init__(self, operations: pyfuse3.Operations, reply: Callable[[bytes | bytearray], None]) -> None:
+    def __init__(
+        self,
+        operations: pyfuse3.Operations,
+        negotiation: Negotiation,
+        reply: Callable[[bytes | bytearray], None],
+    ) -> None:
         self._operations = operations
+        self._negotiation = negotiation
         self._reply = reply
         self._socket, self._far_end = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         for end in (self._socket, self._far_end):
             end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BYTES)
         self._socket.setblocking(False)
         self._waiting: deque[bytearray] = deque()
-        # The opcode of each request that pyfuse3 is working on, by the request's unique id.
-        self.in_flight: dict[int, int] = {}
+        # The requests that pyfuse3 is working on, by their unique ids.
+        self.in_flight: dict[int, bytearray] = {}
         self.initialised = trio.Event()
 
     def submit(self, request: bytearray) -> None:
@@ -52,9 +55,9 @@ class Relay:
     def _pass_on(self) -> None:
         while self._waiting and len(self.in_flight) < _IN_FLIGHT:
             request = self._waiting.popleft()
-            _, opcode, unique, _ = protocol.IN_HEADER.unpack_from(request)
+            _, _, unique, _ = protocol.IN_HEADER.unpack_from(request)
             self._socket.send(request)
-            self.in_flight[unique] = opcode
+            self.in_flight[unique] = request
 
     async def run(self) -> None:
         """Runs pyfuse3 and forwards its replies, until it is cancelled."""
@@ -71,23 +74,10 @@ class Relay:
 
     def _copy_reply(self, reply: bytearray) -> None:
         _, error, unique = protocol.OUT_HEADER.unpack_from(reply)
-        if self.in_flight.pop(unique) == protocol.INIT and not error:
-            _adjust_init_reply(reply)
+        request = self.in_flight.pop(unique)
+        if not error:
+            self._negotiation.adjust(request, reply)
+            # Only INIT can succeed first.
             self.initialised.set()
         self._reply(reply)
         self._pass_on()
-
-
-def _adjust_init_reply(init_reply: bytearray) -> None:
-    """Overrides the limits and flags in libfuse's reply to INIT, since pyfuse3 has no settings for them.
-
-    libfuse allows 256 pages in a request. Where pages are larger than 4 KiB that exceeds the channel's buffer, and
-    the kernel would fail every read of the device.
-    """
-    start = protocol.OUT_HEADER.size
-    major, minor, ahead, flags, _, _, _, granularity, _ = protocol.INIT_OUT.unpack_from(init_reply, start)
-    background = (_BACKGROUND_REQUESTS, _BACKGROUND_REQUESTS * 3 // 4)
-    sizes = (protocol.MAX_WRITE_BYTES, granularity, protocol.MAX_WRITE_BYTES // mmap.PAGESIZE)
-    protocol.INIT_OUT.pack_into(
-        init_reply, start, major, minor, ahead, flags & ~_DECLINED, *background, *sizes
-    )

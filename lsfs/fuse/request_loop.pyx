@@ -10,12 +10,14 @@ import os
 from trio import WouldBlock
 
 from engine.errors import EngineError
+from lsfs.fuse.protocol import WRITE_DROPS_SET_ID
 
 from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from libc.errno cimport EAGAIN, ENOMEM, errno
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.stdlib cimport free
 from libc.string cimport memcpy
+from posix.stat cimport S_ISGID, S_ISUID
 from posix.unistd cimport read
 
 from engine.datapath.small_writes cimport SmallWrites
@@ -41,6 +43,8 @@ cdef enum:
     # A sync waits for the requests that have already arrived, so that further syncs share its flush, but no longer.
     GATHERING_NS = 200000
     MOST_SYNCS = 64
+
+cdef int DROPS_SET_ID = WRITE_DROPS_SET_ID
 
 cdef struct Sync:
     Transfer request
@@ -197,6 +201,8 @@ cdef class RequestLoop:
         cdef const uint8_t *data = <const uint8_t *>(request + 1)
         cdef int64_t size = length - <Py_ssize_t>sizeof(Transfer)
         lun = self.open_luns.get(request.header.nodeid)
+        if lun is not None and request.extent.write_flags & DROPS_SET_ID and lun.inode.mode & (S_ISUID | S_ISGID):
+            raise WouldBlock
         if lun is None or not self.small_writes.write(lun.inode, request.extent.offset, data, size, not from_cache):
             payload = self.view[sizeof(Transfer) : length]
             self.write_nowait(request.header.nodeid, request.extent.offset, payload, from_cache)

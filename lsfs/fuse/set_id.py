@@ -1,7 +1,8 @@
-"""Clears the set-group-id bit in the one case that the kernel leaves to a FUSE daemon.
+"""Clears set-id bits in the two cases that the kernel leaves to a FUSE daemon.
 
-When someone outside a file's group writes, truncates or chowns it, Linux clears the bit. Its FUSE driver does so
-only if the group may execute the file. Otherwise it still sends a SETATTR, which may name no attribute at all.
+When someone outside a file's group writes, truncates or chowns it, Linux clears the set-group-id bit. Its FUSE
+driver does so only if the group may execute the file. Otherwise it still sends a SETATTR, which may name no attribute
+at all. And with parallel writes it clears nothing, but marks each write that should.
 """
 
 import stat
@@ -9,7 +10,14 @@ from pathlib import Path
 
 from pyfuse3 import RequestContext, SetattrFields
 
+from engine.volumes.files import Attributes
 from engine.volumes.inode import Inode
+
+
+def without_set_id(file: Inode) -> Attributes:
+    """Returns the attributes that a file has once a user without privileges has written to it."""
+    dropped = stat.S_ISUID | (stat.S_ISGID if file.mode & stat.S_IXGRP else 0)
+    return file.attributes()._replace(mode=file.mode & ~dropped)
 
 
 def loses_set_group_id(file: Inode, fields: SetattrFields, caller: RequestContext) -> bool:

@@ -74,3 +74,19 @@ async def test_fragments_are_completed_although_no_worker_can_be_started_for_the
             expected[offset : offset + 4] = b"part"
         await pool.log.checkpoint()
         assert failed and await pool.reader.read(lun, 0, lun.size) == expected
+
+
+async def test_scattered_blocks_get_lz4_at_any_rate_once_writers_wait_for_the_cache(autojump_clock):
+    async with (await new_machine(codec=ZSTD, batch_blocks=COUNT)).mount(delays=False) as pool:
+        lun, data = await put(pool, b"a"), compressible(2 * COUNT + 1)
+        await pool.log.checkpoint()
+
+        async def write():
+            for index in range(2 * COUNT + 1):
+                await pool.writer.write(lun, index * 100 * BLOCK, data[index * BLOCK :][:BLOCK])
+
+        async with trio.open_nursery() as nursery, pool.flusher.lock:
+            nursery.start_soon(write)
+            await trio.sleep(0.5)
+        await pool.log.checkpoint()
+        assert codecs_of(pool, lun, 100) == {"lz4"}
