@@ -1,4 +1,4 @@
-"""Builds the compiled kernels. Everything else is declared in pyproject.toml."""
+"""Builds the compiled kernels and the plugin for nbdkit. Everything else is declared in pyproject.toml."""
 
 import os
 from glob import glob
@@ -11,26 +11,38 @@ from setuptools import Extension, setup
 LIBRARIES = {"blocks": [":libzstd.so.1", ":liblz4.so.1"], "checksum": [":libxxhash.so.0"]}
 LIBRARIES["blocks"] += LIBRARIES["checksum"]
 
+# This is no Python module. Building it as one installs it where `lsfs export` can find it.
+NBDKIT_PLUGIN = Extension(
+    "lsfs.export._plugin",
+    ["lsfs/export/plugin.c"],
+    depends=glob("lsfs/export/*.h"),
+    define_macros=[("_FILE_OFFSET_BITS", "64")],
+    extra_compile_args=["-g0", "-pthread"],
+    extra_link_args=["-pthread"],
+)
+
+KERNELS = cythonize(
+    [
+        Extension(
+            source.removesuffix(".pyx").replace("/", "."),
+            [source],
+            depends=glob(f"{Path(source).parent}/*.h"),
+            include_dirs=[str(Path(source).parent)],
+            libraries=LIBRARIES.get(Path(source).stem, []),
+            extra_compile_args=["-O3", "-g0"],
+        )
+        for source in sorted(glob("engine/*/*.pyx") + glob("lsfs/*/*.pyx"))
+    ],
+    build_dir="build/cython",
+    compiler_directives={
+        "language_level": 3,
+        "boundscheck": False,
+        "wraparound": False,
+        "cdivision": True,
+    },
+)
+
 setup(
     options={"build_ext": {"parallel": len(os.sched_getaffinity(0))}},
-    ext_modules=cythonize(
-        [
-            Extension(
-                source.removesuffix(".pyx").replace("/", "."),
-                [source],
-                depends=glob(f"{Path(source).parent}/*.h"),
-                include_dirs=[str(Path(source).parent)],
-                libraries=LIBRARIES.get(Path(source).stem, []),
-                extra_compile_args=["-O3", "-g0"],
-            )
-            for source in sorted(glob("engine/*/*.pyx") + glob("lsfs/*/*.pyx"))
-        ],
-        build_dir="build/cython",
-        compiler_directives={
-            "language_level": 3,
-            "boundscheck": False,
-            "wraparound": False,
-            "cdivision": True,
-        },
-    ),
+    ext_modules=[*KERNELS, NBDKIT_PLUGIN],
 )

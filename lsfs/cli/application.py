@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import typer
 
-from lsfs.cli import devices, luns, mount_points, pools, verifying, watching
+from lsfs.cli import devices, exports, luns, mount_points, pools, verifying, watching
 from lsfs.cli.output import print_error
 from lsfs.version import VERSION
 
@@ -37,6 +37,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "diff": luns.diff,
     "send": luns.send,
     "receive": luns.receive,
+    "export": exports.export,
     "top": watching.top,
     "metrics": watching.metrics,
 }
