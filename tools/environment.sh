@@ -24,7 +24,14 @@ e2fsprogs|command -v e2fsck
 xfsprogs|command -v xfs_repair
 btrfs-progs|command -v btrfs
 nbdkit|command -v nbdkit
+nbdkit-plugin-dev|echo "#include <nbdkit-plugin.h>" | cc -E -
 libnbd-bin|command -v nbdfuse
+gnutls-bin|command -v certtool
+iproute2|command -v ip
+libvirt-clients|command -v virt-xml-validate
+libxml2-utils|command -v xmllint
+tgt|command -v tgtd
+qemu-block-extra|ls /usr/lib*/qemu*/block-iscsi.so || ls /usr/lib/*/qemu/block-iscsi.so
 systemd|command -v systemd-analyze'
 
 install_system_packages() {
@@ -40,7 +47,26 @@ install_system_packages() {
     [ "$(id -u)" = 0 ] || as_root=(sudo)
     echo "Installing with apt: ${missing[*]}" >&2
     "${as_root[@]}" apt-get update -qq >&2
-    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >&2
+    local install=(env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}")
+    if [[ " ${missing[*]} " == *" tgt "* ]]; then
+        "${as_root[@]}" bash -c "$(declare -f without_tgt_service)"'; without_tgt_service "$@"' - "${install[@]}" >&2
+    else
+        "${as_root[@]}" "${install[@]}" >&2
+    fi
+}
+
+# Runs a command that installs tgt, whose package would leave an iSCSI server listening on every address, now and
+# after each boot. The tests start one of their own.
+without_tgt_service() {
+    local code=0 PATH="$PATH:/usr/sbin:/sbin"
+    [ ! -d /run/systemd/system ] || systemctl mask --runtime --quiet tgt.service
+    "$@" || code=$?
+    [ ! -d /run/systemd/system ] || systemctl unmask --runtime --quiet tgt.service
+    if [ -e /etc/init.d/tgt ]; then
+        invoke-rc.d --quiet tgt stop || true
+        update-rc.d tgt disable
+    fi
+    return "$code"
 }
 
 # Runs a step unless the files that it depends on are as they were when it last succeeded.
@@ -65,7 +91,7 @@ install_development_tools() {
 
 prepare_environment() {
     local sources=("$root"/{pyproject.toml,setup.py,requirements-dev.txt} "$root"/engine/*/*.{pyx,pxd,h}
-        "$root"/lsfs/fuse/*.{pyx,pxd})
+        "$root"/lsfs/fuse/*.{pyx,pxd} "$root"/lsfs/export/*.{c,h})
     if [ "$1" = development ]; then
         install_system_packages "$run_needs$development_needs" </dev/null
         export PYTHONPATH="$root" PATH="$root/.venv/bin:$PATH:/usr/sbin:/sbin"
