@@ -39,6 +39,11 @@ class Corpus:
         return self._build_images(range(_IMAGE_COUNT))
 
     @cached_property
+    def first_image(self) -> Path:
+        """The first of `images`, for a measurement that needs no other. Use it instead of them, not as well."""
+        return self._build_images([0])[0]
+
+    @cached_property
     def extra_image(self) -> Path:
         """One more image on the same base, whose own part is in none of `images`."""
         return self._build_images([len(self.images)])[0]

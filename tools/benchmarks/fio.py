@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from tools.benchmarks import host
 from tools.benchmarks.processes import COMMAND_SECONDS, run
@@ -42,6 +43,13 @@ def random_reads(luns: Sequence[Path], depth: int, seconds: int, direct_io: bool
 
 def random_writes(lun: Path, depth: int, seconds: int, direct_io: bool, *options: str) -> Outcome:
     return _job([lun], "randwrite", seconds, *_random_options(depth, seconds, direct_io), *options)
+
+
+def over_nbd(socket: Path, export: str, pattern: str, depth: int, seconds: int, *options: str) -> Outcome:
+    """Makes 4 KiB requests of an NBD server on a Unix socket."""
+    engine = ["--ioengine=nbd", f"--uri=nbd+unix:///{quote(export)}?socket={quote(str(socket))}"]
+    load = ["--bs=4k", "--norandommap", f"--iodepth={depth}", *timing_options(seconds)]
+    return _job([], pattern, seconds, *engine, *load, *options)
 
 
 def overwrite_every_block(lun: Path) -> Outcome:
@@ -101,7 +109,8 @@ def _run(jobs: Sequence[Job], pattern: str, seconds: float, options: Sequence[st
         files = ":".join(str(lun).replace(":", r"\:") for lun in job.luns)
         # With its default seed every job writes the same bytes, which lsfs would deduplicate.
         seed = f"--randseed={secrets.randbits(31)}"
-        arguments += ["--name=bench", f"--filename={files}", seed, *shared, *options, *job.options]
+        named = [f"--filename={files}"] if files else []
+        arguments += ["--name=bench", *named, seed, *shared, *options, *job.options]
     output = run("fio", "--output-format=json", *arguments, timeout_seconds=seconds + COMMAND_SECONDS)
     # fio prints its notes ahead of the JSON.
     results: list[dict[str, Any]] = json.loads(output[output.index("{") :])["jobs"]

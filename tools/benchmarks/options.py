@@ -95,7 +95,7 @@ def _parser(suite_summaries: dict[str, str]) -> argparse.ArgumentParser:
         "--runs",
         type=_count,
         metavar="N",
-        help="runs to take the median of (rows, scale, slow and parity 3; others 1)",
+        help="runs to take the median of (rows, scale, slow, nbd and parity 3; others 1)",
     )
     add(
         "--seconds",
