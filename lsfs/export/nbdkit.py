@@ -20,6 +20,8 @@ _FIRST_INHERITED = 3
 _PR_SET_PDEATHSIG = 1
 # After SIGTERM nbdkit finishes its requests, but then waits for as long as an idle client stays connected.
 _STOP_SECONDS = 2.0
+# This many requests of a connection run at once. Fewer serve cached reads faster, but cannot keep disks busy.
+_THREADS = 16
 
 
 class Nbdkit:
@@ -32,7 +34,7 @@ class Nbdkit:
         inherited = [*(listener.fileno() for listener in listeners), directory, pid_file]
         after_listeners = _FIRST_INHERITED + len(listeners)
         command = [program, "--foreground", "--log=stderr", f"--pidfile=/proc/self/fd/{after_listeners + 1}"]
-        command += [*options, "--", plugin, f"directory-fd={after_listeners}"]
+        command += [f"--threads={_THREADS}", *options, "--", plugin, f"directory-fd={after_listeners}"]
         parent = os.getpid()
         self._pid = os.fork()
         if self._pid == 0:
