@@ -17,7 +17,10 @@ class Context:
         runtime: Runtime,
         read_only: bool = False,
         transform: Transform | None = None,
+        retained: memoryview | None = None,
     ) -> None:
+        """`retained` is memory that outlives the process, for `engine.datapath.retention`."""
+        self.retained = retained
         self.settings = settings
         self.runtime = runtime
         self.transform = transform or Identity()

@@ -9,6 +9,13 @@ MIB = 1 << 20
 # Measured costs of a Python hash table entry with its keys and values.
 _TRANSLATION_ENTRY_BYTES = 320
 PAGE_FRAME_BYTES = BLOCK_BYTES + 160
+# More would mean fewer checkpoints during an import, and more to replay in a takeover.
+_RETAINED_BATCHES = 8
+
+
+def retained_bytes(memory_bytes: int) -> int:
+    """Returns the room for operations that outlive the process. A checkpoint frees all but the two cached batches."""
+    return _RETAINED_BATCHES * Settings.for_memory(memory_bytes).batch_blocks * BLOCK_BYTES
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,17 @@
-"""A queue of operations, in the encoding of the write log, within a buffer of fixed size."""
+"""A queue of operations, in the encoding of the write log, within a buffer of fixed size.
+
+All its state is in the buffer, and `append` and `drop_through` leave that valid wherever the process is killed.
+"""
 
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
+from libc.stdint cimport INT64_MAX
 from libc.string cimport memcpy
+
+from engine.encoding.locks cimport publish
 
 cdef enum:
     # The words at the start of the buffer. The two positions count bytes, and never wrap.
-    HEAD, TAIL
+    HEAD, TAIL, DROPPED
     HEADER_BYTES = 64
     # An operation's sequence, code and two counts.
     FIXED_BYTES = 16
@@ -13,23 +19,38 @@ cdef enum:
 
 cdef class OperationQueue:
     def __init__(self, uint8_t[::1] memory not None):
-        """Takes a buffer of zeros."""
+        """Takes a buffer of zeros, or one that another queue has left."""
         assert memory.shape[0] > HEADER_BYTES
         self.memory, self.positions, self.ring = memory, <int64_t *>&memory[0], &memory[HEADER_BYTES]
         self.size_bytes = memory.shape[0] - HEADER_BYTES
 
     @property
     def used_bytes(self):
-        return self.positions[HEAD] - self.positions[TAIL]
+        return self.size_bytes - self.free_bytes()
+
+    cdef int64_t free_bytes(self) noexcept nogil:
+        return self.size_bytes - (self.positions[HEAD] - self.positions[TAIL])
+
+    @property
+    def dropped(self):
+        """The highest number that `drop_through` was given."""
+        return self.positions[DROPPED]
+
+    @property
+    def last(self):
+        """The number of the latest operation, whether it is still held or not."""
+        cdef int64_t last = 0
+        self.pass_over(INT64_MAX, &last)
+        return max(last, self.positions[DROPPED])
 
     cdef bint append(self, const void *head, int64_t head_bytes, const void *data, int64_t length) noexcept nogil:
         """Adds one operation, given in two pieces. Returns False if there is no room for it."""
         cdef int64_t start = self.positions[HEAD], end = start + head_bytes + length
-        if end - self.positions[TAIL] > self.size_bytes:
+        if end - start > self.free_bytes():
             return False
         self.copy_in(start, head, head_bytes)
         self.copy_in(start + head_bytes, data, length)
-        self.positions[HEAD] = end
+        publish(&self.positions[HEAD], end)
         return True
 
     cdef void copy_in(self, int64_t position, const void *data, int64_t length) noexcept nogil:
@@ -42,15 +63,21 @@ cdef class OperationQueue:
         memcpy(out, self.ring + offset, first)
         memcpy(<uint8_t *>out + first, self.ring, length - first)
 
-    def contents(self):
-        """Returns a copy of the operations, oldest first."""
-        cdef int64_t length = self.used_bytes
+    def contents(self, int64_t after=0):
+        """Returns a copy of the operations with numbers above `after`, oldest first."""
+        cdef int64_t last, start = self.pass_over(after, &last), length = self.positions[HEAD] - start
         result = PyBytes_FromStringAndSize(NULL, length)
-        self.copy_out(self.positions[TAIL], PyBytes_AS_STRING(result), length)
+        self.copy_out(start, PyBytes_AS_STRING(result), length)
         return result
 
     def drop_through(self, int64_t sequence):
         """Removes the operations up to the one with this number."""
+        cdef int64_t last
+        publish(&self.positions[DROPPED], max(sequence, self.positions[DROPPED]))
+        publish(&self.positions[TAIL], self.pass_over(sequence, &last))
+
+    cdef int64_t pass_over(self, int64_t sequence, int64_t *last) noexcept nogil:
+        """Returns the position after the operations up to a number, and sets `last` to that of the last, if any."""
         cdef int64_t lengths_at, position = self.positions[TAIL]
         cdef unsigned int index, length = 0
         cdef WriteHead head
@@ -58,12 +85,12 @@ cdef class OperationQueue:
             self.copy_out(position, &head, FIXED_BYTES)
             if head.sequence > sequence:
                 break
-            lengths_at = position + FIXED_BYTES + sizeof(int64_t) * head.number_count
+            last[0], lengths_at = head.sequence, position + FIXED_BYTES + sizeof(int64_t) * head.number_count
             position = lengths_at + sizeof(length) * head.string_count
             for index in range(head.string_count):
                 self.copy_out(lengths_at + sizeof(length) * index, &length, sizeof(length))
                 position += length
-        self.positions[TAIL] = position
+        return position
 
     def clear(self):
         self.positions[HEAD] = self.positions[TAIL] = 0

@@ -13,6 +13,7 @@ import trio
 from engine.context import Context
 from engine.datapath.flush import Flusher
 from engine.datapath.operations import ExclusiveOperation
+from engine.datapath.retention import Retention
 from engine.datapath.write_cache import WriteCache
 from engine.datapath.write_log import WriteLog
 from engine.invariants import require
@@ -23,28 +24,42 @@ from engine.storage.fetcher import Miss, Preparation
 
 class Order:
     def __init__(
-        self, context: Context, metadata: Metadata, cache: WriteCache, flusher: Flusher, log: WriteLog
+        self,
+        context: Context,
+        metadata: Metadata,
+        cache: WriteCache,
+        flusher: Flusher,
+        log: WriteLog,
+        retention: Retention,
     ) -> None:
         self._counters = context.counters
         self._store, self._destager, self._fetcher = metadata.store, metadata.destager, metadata.fetcher
         self._cache = cache
         self._flusher = flusher
         self._log = log
+        self._retention = retention
+        # Returns whether an operation may be numbered now. That holds in a `turn`.
+        self.has_room = retention.has_room
         # Held while an operation waits for the cache. Those that wait go in turn.
         self._gate = trio.StrictFIFOLock()
         # How many exclusive operations wait, which nothing may overtake. Waiting writes may be overtaken: the gate
         # passes one in each turn of the event loop, so a queue that every write joined would never end.
         self.exclusives = 0
 
+    @property
+    def next_sequence(self) -> int:
+        return self._log.sequence + 1
+
     @contextlib.asynccontextmanager
     async def turn(self, ready: Callable[[], bool]) -> AsyncIterator[None]:
         """Flushes batches until the cache is `ready`. It raises Unavailable if a flush gets no answer."""
         async with self._gate:
-            while not ready():
+            while not (ready() and self.has_room()):
                 self._counters.write_cache_waits += 1
-                if self._cache.frozen is None and not self._cache.is_empty and self._makes_room(ready):
-                    break
-                await self._flusher.flush_next(urgent=True)
+                if not self.has_room():
+                    await self._retention.make_room(urgent=True)
+                elif self._cache.frozen or self._cache.is_empty or not self._makes_room(ready):
+                    await self._flusher.flush_next(urgent=True)
             yield
 
     @contextlib.asynccontextmanager

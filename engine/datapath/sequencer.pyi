@@ -1,3 +1,5 @@
+from collections.abc import Callable
+
 from engine.arrays import Bytes
 from engine.counters import Counters
 from engine.datapath.operation_queue import OperationQueue
@@ -13,6 +15,10 @@ class Sequencer:
     def sequence(self) -> int: ...
     @property
     def last_skipped(self) -> int: ...
+    def retain_in(
+        self, retained: OperationQueue, longest_bytes: int, on_half_full: Callable[[], None]
+    ) -> None: ...
+    def has_room(self) -> bool: ...
     def add(self, encoded: bytes | None) -> None: ...
     def add_write(
         self, is_aligned: bool, lun: int, offset: int, size: int, time_ns: int, data: Bytes

@@ -39,7 +39,7 @@ cdef class SmallWrites:
             return False
         if self.health.reason is not None or self.order.exclusives or not lun.writable or lun not in batch.luns:
             return False
-        if not self.admit(slot_count):
+        if not (self.sequencer.has_room() and self.admit(slot_count)):
             return False
 
         cdef SlotTable active = lun.active, frozen = lun.frozen

@@ -20,7 +20,7 @@ from engine.datapath.operations import CachedOperation, Discard, SetAttributes, 
 from engine.datapath.order import Order
 from engine.datapath.small_writes import SmallWrites
 from engine.datapath.space import Space
-from engine.datapath.write_cache import UNALIGNED_SLOTS, Hole, WriteCache
+from engine.datapath.write_cache import Hole, WriteCache
 from engine.datapath.write_log import WriteLog
 from engine.errors import Corruption, Refused
 from engine.mapping.tree import Tree
@@ -28,9 +28,6 @@ from engine.patience import FOREVER, patiently
 from engine.reading.views import Views
 from engine.storage.features import Feature, FeatureFlags
 from engine.storage.fetcher import Fetcher, Miss, Preparation, each
-
-# The most that one logged write holds. The smallest write cache must be able to replay it.
-_PIECE_BLOCKS = 256
 
 
 def require_changeable(lun: Lun, end: int) -> None:
@@ -69,8 +66,7 @@ class Writer:
         self.small = SmallWrites(
             context, cache, order, space, log.sequencer, views.frames, self._logs_byte_ranges
         )
-        # One write is one operation up to this length, however it is aligned.
-        self.piece_bytes = min(_PIECE_BLOCKS, cache.batch_blocks - UNALIGNED_SLOTS) * BLOCK_BYTES
+        self.piece_bytes = cache.piece_bytes
 
     def _logs_byte_ranges(self) -> bool:
         return Feature.BYTE_RANGES in self._flags.features
@@ -119,7 +115,9 @@ class Writer:
             return True
         is_unaligned = (offset | end) % BLOCK_BYTES
         slot_count = self._cache.slots_for_bytes(offset, length) if is_unaligned else length // BLOCK_BYTES
-        if not (self._cache.fits(lun, slot_count) and self._space.admit(slot_count)):
+        if not (
+            self._cache.fits(lun, slot_count) and self._order.has_room() and self._space.admit(slot_count)
+        ):
             return False
         size, time_ns = max(lun.size, end), self._now_ns() if touch else lun.mtime_ns
         if not is_unaligned:
@@ -205,7 +203,7 @@ class Writer:
     def set_attributes_nowait(self, lun: Lun, attributes: Attributes) -> None:
         """Raises WouldBlock, having done nothing, if the change has to wait. The size may grow, but not shrink."""
         self._health.require_writable()
-        if self._order.exclusives or not self._cache.fits(lun, 0):
+        if self._order.exclusives or not (self._cache.fits(lun, 0) and self._order.has_room()):
             raise trio.WouldBlock
         self._enter_attributes(lun, attributes)
 

@@ -21,7 +21,9 @@ from engine.reading.views import Views
 
 _FIRST_SLOT = DISCARDED_SLOT + 1
 # The most slots that a write takes beyond its length in whole blocks: a fragment at either end, in place of one.
-UNALIGNED_SLOTS = 2 * FRAGMENT_SLOTS - 1
+_UNALIGNED_SLOTS = 2 * FRAGMENT_SLOTS - 1
+# The most that one logged write holds. The smallest write cache must be able to replay it.
+_PIECE_BLOCKS = 256
 # Discards take no memory. They are charged slots all the same, since a batch must fit one transaction: so many
 # for a run of whole leaves, and one for so many single blocks.
 _SLOTS_PER_RUN, _DISCARDS_PER_SLOT = 512, 4
@@ -88,6 +90,8 @@ class WriteCache:
         """Whoever puts something in withdraws the LUN's view first. The cache does that for its own changes."""
         self._views = views
         self.batch_blocks = batch_blocks
+        # One write is one operation up to this length, however it is aligned.
+        self.piece_bytes = min(_PIECE_BLOCKS, batch_blocks - _UNALIGNED_SLOTS) * BLOCK_BYTES
         self._batch_luns = batch_luns
         self.blocks = aligned_buffer((_FIRST_SLOT + 2 * batch_blocks) * BLOCK_BYTES).reshape(-1, BLOCK_BYTES)
         self.digests = Digests(self.blocks)

@@ -45,6 +45,11 @@ class WriteLog:
         """The number of the latest operation."""
         return self.sequencer.sequence
 
+    @property
+    def durable(self) -> int:
+        """The number of the latest operation that would survive power loss."""
+        return max(self._flushed, self._journal.durable.cut)
+
     def recover(self) -> tuple[list[Operation], Corruption | Unavailable | None]:
         """Returns the operations after the checkpoint, in order, and the reason if later ones may be missing."""
         operations: list[Operation] = []

@@ -21,8 +21,12 @@ cdef extern from * nogil:
     #define atomic_take(counter) __atomic_exchange_n(counter, 0, __ATOMIC_RELAXED)
     #define atomic_get(counter) __atomic_load_n(counter, __ATOMIC_RELAXED)
     #define atomic_set(counter, value) __atomic_store_n(counter, value, __ATOMIC_RELAXED)
+    #define publish(word, value) \\
+        (__atomic_store_n(word, value, __ATOMIC_RELEASE), __atomic_signal_fence(__ATOMIC_SEQ_CST))
     """
     int64_t atomic_add(int64_t *, int64_t)
     int64_t atomic_take(int64_t *)
     int64_t atomic_get(int64_t *)
     void atomic_set(int64_t *, int64_t)
+    # A store that keeps its place among the others, for memory that is read after this process has been killed.
+    void publish(int64_t *, int64_t)

@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import stat
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 
 import trio
 
@@ -60,10 +60,12 @@ async def open_pool(
     mode: Mode = Mode.NORMAL,
     prefer: str | None = None,
     on_dismissed: Callable[[Member], None] | None = None,
+    held: Mapping[int, int] | None = None,
 ) -> AsyncIterator[Pool]:
     """Recovers the pool and runs its background tasks. On the way out it makes all durable, and closes the devices.
 
-    After an exception that is not an EngineError, nothing more is written.
+    After an exception that is not an EngineError, nothing more is written. `held` has counts of holds by inode
+    number. They are taken before anything could destroy a file that is deleted but still in use.
     """
     with contextlib.ExitStack() as stack:
         for device in devices:
@@ -75,6 +77,8 @@ async def open_pool(
         device.close()
     try:
         pool = await recover(context, members, mode, on_dismissed)
+        for number, count in (held or {}).items():
+            pool.namespace.hold(number, count)
         async with _background(pool, mode):
             yield pool
     finally:
@@ -91,6 +95,7 @@ async def _background(pool: Pool, mode: Mode) -> AsyncIterator[None]:
             pool.metadata.destager.chore,
             pool.flusher.chore,
             pool.log.trimmer,
+            pool.retention.chore,
             pool.storage.segment_reader.healer.chore,
             pool.storage.regions.healer,
         ]

@@ -9,6 +9,7 @@ from engine.datapath.flush import Flusher
 from engine.datapath.order import Order
 from engine.datapath.read import Reader
 from engine.datapath.reduction import Reducer
+from engine.datapath.retention import Retention
 from engine.datapath.routing import Router
 from engine.datapath.space import Space
 from engine.datapath.write import Writer
@@ -89,7 +90,8 @@ class Pool:
             catalog.save_flushed,
         )
         self.log = log = WriteLog(context, storage.write_log, metadata, flusher.drain)
-        self.order = order = Order(context, metadata, cache, flusher, log)
+        self.retention = Retention(context, metadata, cache, log)
+        self.order = order = Order(context, metadata, cache, flusher, log, self.retention)
         self.writer = writer = Writer(
             context, fetcher, members, cache, flusher, log, order, space, trees, views, block_reader
         )

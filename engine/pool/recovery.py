@@ -1,4 +1,4 @@
-"""Builds an open pool from its members, and replays its write log.
+"""Builds an open pool from its members, and replays its write log and then any retained operations.
 
 What recovery needs and cannot read is asked for again for a while. If it still gives no answer, the pool opens
 only read-only, unless the owner has accepted the loss.
@@ -64,6 +64,7 @@ async def _recover(
 
     given_up = await _give_up_unreadable(context, build) if mode == Mode.ACCEPT_LOSS else []
     pool, operations = await _open_parts(context, build)
+    operations += pool.retention.recover()
     pool.given_up = given_up
     cut_short = pool.log.is_cut_short
     if writable and _may_write(pool, mode):

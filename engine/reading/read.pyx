@@ -31,6 +31,8 @@ cdef enum:
     MOST_HOLE_BLOCKS = 257
 
 cdef uint8_t zeros[MOST_HOLE_BLOCKS * BLOCK]
+# The kernel fails a request whose reply lies in pages that were never written, if the process is killed as it replies.
+memset(zeros, 0, sizeof(zeros))
 cdef tuple COUNTERS = (
     "client_reads", "client_bytes_read", "data_bytes_read", "device_bytes_read", "blocks_verified",
     "write_cache_hits", "block_cache_hits", "page_cache_hits"
@@ -297,7 +299,8 @@ cdef class Read:
                 if block_checksum(out) == checksum_of(want.seal):
                     self.tallies[VERIFIED] += 1
                     # The host's cache has raw blocks as they are. The others are cached with their neighbours.
-                    for i in range(blocks_in_group(group) if is_new and self.fills_cache and codec_of(group) != RAW else 0):
+                    is_new &= self.fills_cache and codec_of(group) != RAW
+                    for i in range(blocks_in_group(group) if is_new else 0):
                         self.path.cache.put(
                             place_in_group(group, i), block_checksum(blocks + i * BLOCK), blocks + i * BLOCK
                         )
@@ -403,5 +406,5 @@ cdef class Read:
         self.finish()
         self.path.count()
         if not self.out <= self.data < self.out + self.most_blocks * BLOCK:
-            return bytes(self.length)
+            return bytearray(self.length)
         return memoryview(self.buffer)[self.data - self.out :][: self.length]

@@ -23,7 +23,7 @@ from engine.volumes.namespace import Namespace
 from engine.volumes.open_lun import OpenLun
 from engine.volumes.ranges import Ranges
 
-__all__ = ["MAX_NAME_BYTES", "Attributes", "Capacity", "Files"]
+__all__ = ["MAX_INODES", "MAX_NAME_BYTES", "Attributes", "Capacity", "Files"]
 
 
 class Capacity(NamedTuple):
@@ -87,11 +87,9 @@ class Files:
             self._inspector,
         )
 
-    def reopen(self, lun: OpenLun) -> OpenLun:
-        """Opens a LUN as many times as it was open before the pool was closed and opened again. It may block."""
-        reopened = self.access(self._catalog.get(lun.inode.id))
-        reopened.open(lun.open_count)
-        return reopened
+    def reopen(self, number: int) -> OpenLun:
+        """Blocking call. Does what `access` does, for a file that was open before the pool was opened anew."""
+        return self.access(self._catalog.get(number))
 
     async def inode(self, number: int) -> Inode:
         """Returns the inode that a client names, or refuses with ESTALE if there is none."""

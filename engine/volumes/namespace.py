@@ -29,6 +29,9 @@ from engine.volumes.inode import ORPHANS, ROOT, Inode
 
 T = TypeVar("T")
 
+# Is told the number that an operation is about to get, so that a successor can tell whether it was done.
+OnNumbering = Callable[[int], None] | None
+
 _DESTROYED_TOGETHER = 16
 
 
@@ -161,6 +164,7 @@ class Namespace:
         choose: Callable[[], ExclusiveOperation | None],
         adds: bool = False,
         seconds: float = REQUEST_SECONDS,
+        on_numbering: OnNumbering = None,
     ) -> list[Inode]:
         """Does an operation in its turn, and returns the inodes that it made, each held once.
 
@@ -184,6 +188,8 @@ class Namespace:
             if isinstance(operation, Destroy):
                 self._orphans.difference_update(operation.inodes)
                 self._unheld_orphans.difference_update(operation.inodes)
+            if on_numbering:
+                on_numbering(self._order.next_sequence)
 
         if adds:
             await self._space.wait(1)
@@ -198,7 +204,14 @@ class Namespace:
             raise refusal(errno.ENOENT, name)
 
     async def create(
-        self, directory: Inode | None, name: bytes, mode: int, uid: int, gid: int, content: bytes = b""
+        self,
+        directory: Inode | None,
+        name: bytes,
+        mode: int,
+        uid: int,
+        gid: int,
+        content: bytes = b"",
+        on_numbering: OnNumbering = None,
     ) -> Inode:
         """Returns the new inode, held. Without a directory it is an orphan from the start."""
         if len(content) >= BLOCK_BYTES:
@@ -214,7 +227,7 @@ class Namespace:
             group = directory.gid if inherits else gid
             return Create(directory.id, mode | flags, uid, group, self._now_ns(), name, content)
 
-        return (await self.run(choose, adds=True))[0]
+        return (await self.run(choose, adds=True, on_numbering=on_numbering))[0]
 
     def _existing(self, directory: Inode, name: bytes) -> Inode:
         require_name(name)
@@ -230,13 +243,15 @@ class Namespace:
         if inode.first_child:
             raise refusal(errno.ENOTEMPTY, inode.name)
 
-    async def unlink(self, directory: Inode, name: bytes, as_directory: bool = False) -> None:
+    async def unlink(
+        self, directory: Inode, name: bytes, as_directory: bool = False, on_numbering: OnNumbering = None
+    ) -> None:
         def choose() -> ExclusiveOperation:
             inode = self._existing(directory, name)
             self._require_removable(inode, as_directory)
             return Unlink(inode.id, self._now_ns())
 
-        await self.run(choose)
+        await self.run(choose, on_numbering=on_numbering)
 
     async def rename(
         self,
@@ -246,6 +261,7 @@ class Namespace:
         new: bytes,
         replace: bool = True,
         exchange: bool = False,
+        on_numbering: OnNumbering = None,
     ) -> None:
         def choose() -> ExclusiveOperation | None:
             inode = self._existing(source, old)
@@ -262,7 +278,7 @@ class Namespace:
             self._require_outside(target, inode)
             return Rename(inode.id, target.id, other.id if other else 0, exchange, self._now_ns(), new)
 
-        await self.run(choose)
+        await self.run(choose, on_numbering=on_numbering)
 
     def _require_outside(self, directory: Inode, moved: Inode) -> None:
         if moved.is_directory:

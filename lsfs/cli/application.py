@@ -25,6 +25,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "init": pools.init,
     "mount": mount_points.mount,
     "umount": mount_points.umount,
+    "restart": mount_points.restart,
     "status": watching.status,
     "list": luns.list_files,
     "gc": pools.gc,

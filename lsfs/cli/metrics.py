@@ -73,6 +73,8 @@ class _StatusCollector(Collector):
             name: (description, status.get(name, 0)) for name, description in _GAUGES.items()
         }
         readings["mounted"] = ("1 if a daemon serves the pool.", status["pid"] is not None)
+        readings["standby_ready"] = ("1 if a standby is ready to take over.", bool(status.get("standby_pid")))
+        readings["takeovers"] = ("How often a standby has taken over the mount.", status.get("takeovers", 0))
         for name, (description, value) in readings.items():
             gauge = GaugeMetricFamily(f"lsfs_{name}", description, labels=["pool"])
             gauge.add_metric([pool], value)

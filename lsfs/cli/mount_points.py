@@ -5,10 +5,12 @@ from typing import Annotated
 import typer
 
 from lsfs import mounts
-from lsfs.cli.arguments import PoolPath, usage
+from lsfs.cli.arguments import PoolPath, TargetPath, usage
 from lsfs.cli.output import print_error, say
+from lsfs.control.target import find_pool
 from lsfs.daemon.options import MountOptions
 from lsfs.daemon.remount import remount
+from lsfs.daemon.restart import restart_daemon
 from lsfs.daemon.start import run_in_background, run_in_foreground
 from lsfs.daemon.stop import unmount
 from lsfs.text import DEFAULT_MEMORY, parse_memory
@@ -27,7 +29,8 @@ def mount(
         str | None, typer.Option(metavar="MEMBER", help="The side to take if members have diverged.")
     ] = None,
     words: Annotated[
-        list[str] | None, typer.Option("-o", metavar="OPTS", help="Mount options, such as allow_other.")
+        list[str] | None,
+        typer.Option("-o", metavar="OPTS", help="Mount options, such as allow_other or standby."),
     ] = None,
 ) -> None:
     """Mount a pool, recovering it if need be.
@@ -63,3 +66,15 @@ def umount(mount_point: Annotated[str, typer.Argument(metavar="MOUNTPOINT")]) ->
     """
     if remaining := unmount(mount_point):
         say(f"The pool is still mounted on {remaining.point}.")
+
+
+def restart(target: TargetPath) -> None:
+    """Hand a mount over to a new process of the installed release.
+
+    The mount needs '-o standby'. Its users notice only a short pause.
+
+    \b
+    Example:
+      lsfs restart mnt
+    """
+    say(f"Process {restart_daemon(find_pool(target).pool)['pid']} now serves the mount.")

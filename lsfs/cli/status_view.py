@@ -119,6 +119,8 @@ def status_view(status: Status) -> Table:
     )
     view.add_row()
     view.add_row("Pool", Text(printable(f"{status['pool']}, {where}")))
+    if standby := status.get("standby_pid"):
+        view.add_row("Standby", f"process {standby}, {_plural(status['takeovers'], 'takeover')} so far")
     view.add_row(
         "Members", Group(f"parity {status['parity']}, compression {status['compression']}", *members)
     )

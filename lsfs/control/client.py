@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 # Is called with the work done and the total work, which is 0 if it is unknown.
 OnProgress = Callable[[int, int], None]
+# A daemon that dies as it is greeted may have a standby, which then answers on the same socket.
+_GREETINGS = 3
 
 
 class Client:
@@ -82,7 +84,7 @@ class Client:
     @overload
     def call(self, command: Literal["status"]) -> Status: ...
     @overload
-    def call(self, command: Literal["sync", "make_writable"]) -> None: ...
+    def call(self, command: Literal["sync", "make_writable", "restart"]) -> None: ...
     @overload
     def call(
         self, command: Literal["list_files"], *, exclusive: bool, on_item: Callable[[FileEntry], object]
@@ -179,13 +181,15 @@ def connect(pool: Path, timeout: float | None = None) -> Client | None:
 
 def greet(pool: Path) -> Greeting | None:
     """Returns the pid, mount point and state of the pool's daemon, or None if no daemon answers."""
-    client = connect(pool, timeout=30)
-    if client is None:
-        return None
-    with contextlib.closing(client):
-        try:
-            return client.call("hello")
-        except OSError as error:
-            if error.errno == errno.EACCES:
-                raise
-            return None
+    for _ in range(_GREETINGS):
+        if (client := connect(pool, timeout=30)) is None:
+            break
+        with contextlib.closing(client):
+            try:
+                return client.call("hello")
+            except OSError as error:
+                if error.errno == errno.EACCES:
+                    raise
+                if error.errno != errno.ECONNRESET:
+                    break
+    return None

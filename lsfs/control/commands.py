@@ -6,7 +6,7 @@ import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
 from pathlib import Path
-from typing import Protocol
+from typing import NoReturn, Protocol
 
 import trio
 
@@ -32,6 +32,9 @@ from lsfs.control.replies import (
 from lsfs.control.reports import describe_check, describe_scrub
 
 _REMOUNTED = "the pool was remounted read-only"
+_UNMOUNTED = MountStatus(
+    pid=None, supervisor_pid=None, standby_pid=None, takeovers=0, mount_point=None, warnings=[]
+)
 
 
 class Mounted(Protocol):
@@ -52,8 +55,11 @@ class Mounted(Protocol):
     async def fetch_dirty_pages(self, inodes: list[Inode] | None) -> list[Inode]:
         """Has the kernel write back these files, or all if None is given. Returns those for which that failed."""
 
-    async def invalidate_entry(self, parent: int, name: bytes) -> None:
-        """Makes the kernel drop its cached directory entry, so that it looks the name up again."""
+    async def refresh_entry(self, inode: Inode) -> None:
+        """Makes the kernel drop what it has cached under the name of an inode that has replaced another."""
+
+    async def hand_over(self, wait_until_idle: Callable[[], Awaitable[None]]) -> NoReturn:
+        """Ends this process once a new one stands by to take over and no command runs, or raises why it cannot."""
 
 
 class Commands:
@@ -107,9 +113,7 @@ class Commands:
 
     def describe(self, inspecting: bool = False) -> Status:
         """Returns the status. `inspecting` means that the pool is read-only just because it was opened to be read."""
-        details: MountStatus = (
-            self.mounted.details() if self.mounted else {"pid": None, "mount_point": None, "warnings": []}
-        )
+        details: MountStatus = self.mounted.details() if self.mounted else _UNMOUNTED
         report: Status = {"pool": str(self._directory), **details, **status(self._pool, inspecting)}
         if self._is_remounted_read_only():
             report["health"] = "read-only"
@@ -202,7 +206,7 @@ class Commands:
                     await trio.sleep(0.01)
             new = await self._pool.snapshots.rollback(lun, source)
         if self.mounted:
-            await self.mounted.invalidate_entry(new.parent, new.name)
+            await self.mounted.refresh_entry(new)
 
     async def diff(self, exchange: Exchange, old: str, new: str) -> DiffSizes:
         """Sends an item for each range in which two files differ, and returns their sizes."""

@@ -15,7 +15,8 @@ from engine.pool.parts import Pool
 from engine.pool.recovery import Mode
 from lsfs.control.client import Client
 from lsfs.control.commands import Commands
-from lsfs.control.ownership import opened, owning, public_errors
+from lsfs.control.lock import owning
+from lsfs.control.ownership import opened, public_errors
 from lsfs.control.server import Server
 from lsfs.errors import Error
 

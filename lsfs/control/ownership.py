@@ -1,12 +1,10 @@
-"""One process at a time has a pool open, or several that only read. This takes that right, or says who has it."""
+"""Makes and opens pools for the process that owns them, and turns the engine's errors into public ones."""
 
 import contextlib
 import errno
-import fcntl
 import logging
 import os
-import time
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -21,47 +19,10 @@ from engine.pool.recovery import Mode
 from engine.runtime import Runtime
 from engine.settings import Settings
 from engine.storage import deletion
-from lsfs import mounts
-from lsfs.control.client import greet
-from lsfs.control.target import pool_directory
+from lsfs.control.lock import owning
 from lsfs.errors import Error
 
 log = logging.getLogger("lsfs")
-
-# Long enough for a short command, or a daemon that has just been killed, to get out of the way.
-_PATIENCE_SECONDS = 5
-
-
-def _lock_holder(directory: int) -> str:
-    status = os.fstat(directory)
-    for fields in map(str.split, Path("/proc/locks").read_text().splitlines()):
-        if fields[1] == "FLOCK" and fields[5].endswith(f":{status.st_ino}"):
-            return mounts.describe_process(int(fields[4]))
-    return "another process"
-
-
-@contextlib.contextmanager
-def owning(pool: Path, shared: bool = False) -> Iterator[None]:
-    """Waits for a daemon that is closing, however long it takes."""
-    directory = os.open(pool_directory(pool), os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        deadline = time.monotonic() + _PATIENCE_SECONDS
-        while True:
-            with contextlib.suppress(BlockingIOError):
-                fcntl.flock(directory, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
-                break
-            daemon, expired = greet(pool), time.monotonic() > deadline
-            if daemon and daemon["state"] != "serving":
-                deadline = time.monotonic() + _PATIENCE_SECONDS
-            elif daemon and (expired or mounts.mounts_of(pool)):
-                where = f"on {daemon['mount_point']} by process {daemon['pid']}"
-                raise Error(errno.EBUSY, f"{pool} is mounted {where}; unmount it first")
-            elif expired:
-                raise Error(errno.EBUSY, f"{pool} is in use by {_lock_holder(directory)}; wait for it to end")
-            time.sleep(0.05)
-        yield
-    finally:
-        os.close(directory)
 
 
 @contextlib.contextmanager
@@ -74,17 +35,24 @@ def public_errors() -> Iterator[None]:
 
 @contextlib.asynccontextmanager
 async def opened(
-    pool: Path, memory_bytes: int, read_only: bool, mode: Mode = Mode.NORMAL, prefer: str | None = None
+    pool: Path,
+    memory_bytes: int,
+    read_only: bool,
+    mode: Mode = Mode.NORMAL,
+    prefer: str | None = None,
+    retained: memoryview | None = None,
+    held: Mapping[int, int] | None = None,
 ) -> AsyncIterator[Pool]:
     """The caller is `owning` the pool.
 
     `prefer` is the id or the absolute path of a member, whose side is taken if the members have diverged.
+    `Context` explains `retained`, and `open_pool` explains `held`.
     """
-    context = Context(Settings.for_memory(memory_bytes), Runtime(), read_only)
+    context = Context(Settings.for_memory(memory_bytes), Runtime(), read_only, retained=retained)
     with public_errors():
         devices = await open_members(pool, read_only)
         async with lifecycle.open_pool(
-            context, devices, mode, prefer, partial(forget_member, pool)
+            context, devices, mode, prefer, partial(forget_member, pool), held
         ) as opened_pool:
             members = opened_pool.members
             async with _watching_for_deletions(opened_pool):

@@ -15,6 +15,8 @@ class Greeting(TypedDict):
     """The reply to "hello", which a daemon gives even while it cannot run commands."""
 
     pid: int
+    # A daemon of release 1.0.0 leaves it out.
+    supervisor_pid: NotRequired[int | None]
     # Text for messages, which may be more than a path.
     mount_point: str
     state: ServerState
@@ -32,6 +34,9 @@ class MountStatus(TypedDict):
     """The part of the status that describes the mount. An unmounted pool has no pid, mount point or latency."""
 
     pid: int | None
+    supervisor_pid: int | None
+    standby_pid: int | None
+    takeovers: int
     mount_point: str | None
     warnings: list[str]
     latency: NotRequired[dict[str, LatencySummary]]

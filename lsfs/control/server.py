@@ -5,7 +5,7 @@ import errno
 import inspect
 import os
 import socket
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator
 from pathlib import Path
 
 import trio
@@ -18,30 +18,6 @@ from lsfs.control.replies import Greeting, ServerState
 from lsfs.errors import Error
 
 
-@contextlib.contextmanager
-def listening(pool: Path) -> Iterator[socket.socket | None]:
-    """Yields a socket that listens in the pool's directory, or None if the directory cannot be written.
-
-    The caller holds the pool's lock, so a socket that is already there is stale and is replaced.
-    """
-    with wire.socket_address(pool) as address, socket.socket(socket.AF_UNIX) as listener:
-        try:
-            with contextlib.suppress(FileNotFoundError):
-                os.unlink(address)
-            listener.bind(address)
-        except OSError:
-            yield None
-            return
-        try:
-            # Anyone may connect. `serve` checks the user, and so can tell others why they are refused.
-            os.chmod(address, 0o666)
-            listener.listen(64)
-            yield listener
-        finally:
-            with contextlib.suppress(OSError):
-                os.unlink(address)
-
-
 class Server:
     """Serves the control connections of one pool.
 
@@ -49,9 +25,11 @@ class Server:
     went.
     """
 
-    def __init__(self, pool: Path, mount_point: Path | None = None) -> None:
+    def __init__(
+        self, pool: Path, mount_point: Path | None = None, supervisor_pid: int | None = None
+    ) -> None:
         self._allowed = {0, os.geteuid(), pool.stat().st_uid}
-        self._mount_point = mount_point
+        self._mount_point, self._supervisor_pid = mount_point, supervisor_pid
         self._state: ServerState = "starting"
         self._commands: Commands | None = None
         self._running: set[trio.CancelScope] = set()
@@ -120,7 +98,12 @@ class Server:
             and not (place := self._commands.mounted.describe_location())
         ):
             state = "closing"
-        return {"pid": os.getpid(), "mount_point": place or str(self._mount_point), "state": state}
+        return {
+            "pid": os.getpid(),
+            "supervisor_pid": self._supervisor_pid,
+            "mount_point": place or str(self._mount_point),
+            "state": state,
+        }
 
     async def _answer(self, exchange: Exchange, request: wire.Request) -> object:
         name, arguments = request["command"], request["arguments"]
@@ -138,6 +121,9 @@ class Server:
             # This waits for all commands to end and then reopens the pool, so it cannot run as a command itself.
             await self._commands.mounted.make_writable()
             return None
+        if name == "restart" and self._commands.mounted:
+            # This waits for all commands to end too. If it succeeds, this process ends and sends no reply.
+            await self._commands.mounted.hand_over(self.wait_until_idle)
         handler = self._commands.handlers.get(name)
         try:
             inspect.signature(handler).bind(exchange, **arguments)  # type: ignore[arg-type]

@@ -4,17 +4,21 @@ import contextlib
 import errno
 import logging
 import os
+from collections.abc import Awaitable, Callable
 from pathlib import Path
+from typing import NoReturn
 
 import trio
 
 from engine.volumes.inode import Inode
 from lsfs import mounting, mounts
 from lsfs.control.commands import Commands
+from lsfs.control.ownership import public_errors
 from lsfs.control.replies import MountStatus
 from lsfs.control.server import Server
 from lsfs.daemon.guests import sync_guests
 from lsfs.daemon.served_pool import ServedPool
+from lsfs.daemon.supervised import Supervised
 from lsfs.errors import Error
 from lsfs.fuse.channel import Channel
 from lsfs.fuse.filesystem import FileSystem
@@ -22,16 +26,27 @@ from lsfs.fuse.writeback import Writeback
 
 log = logging.getLogger("lsfs")
 
+# How long a hand-over waits for other commands, and for requests in progress.
+_IDLE_SECONDS, _PAUSE_SECONDS = 10, 0.25
+
 
 class LiveMount:
     """Owns the FUSE channel and the file system of one mount. It implements `Mounted` for the commands."""
 
-    def __init__(self, served: ServedPool, mount: mounts.Mount, descriptor: int, warnings: list[str]) -> None:
+    def __init__(
+        self,
+        served: ServedPool,
+        mount: mounts.Mount,
+        descriptor: int,
+        warnings: list[str],
+        supervised: Supervised | None,
+    ) -> None:
         """Takes ownership of `descriptor`, the open /dev/fuse. `warnings` are shown in every status."""
         self._served, self._mount, self._descriptor, self._warnings = served, mount, descriptor, warnings
         self._writeback = Writeback(mount)
-        self._file_system = FileSystem(served.pool, self._writeback)
-        self.channel = Channel(descriptor, self._file_system, served.options.parallel_writes)
+        self._supervised, handover = supervised, supervised.handover if supervised else None
+        self._file_system = FileSystem(served.pool, self._writeback, handover)
+        self.channel = Channel(descriptor, self._file_system, served.options.parallel_writes, handover)
         self._reopening_wanted, self._reopening_tried = trio.Event(), trio.Event()
         self._reopening_failure: Error | None = None
 
@@ -60,18 +75,52 @@ class LiveMount:
             if place and place.process is None
             else [f"the pool is mounted only on {self._describe(place)}"]
         )
+        supervised = self._supervised
         return {
             "pid": os.getpid(),
+            "supervisor_pid": supervised.supervisor_pid if supervised else None,
+            "standby_pid": supervised.standby_pid if supervised else None,
+            "takeovers": supervised.takeovers if supervised else 0,
             "mount_point": str((place or self._mount).point),
-            "warnings": held + self._warnings,
+            "warnings": held + self._warnings + (supervised.warnings if supervised else []),
             "latency": {name: histogram.summary() for name, histogram in self.channel.latency.items()},
         }
 
     async def fetch_dirty_pages(self, inodes: list[Inode] | None) -> list[Inode]:
         return await self._file_system.fetch_dirty_pages(inodes)
 
-    async def invalidate_entry(self, parent: int, name: bytes) -> None:
-        await self.channel.invalidate_entry(parent, name)
+    async def refresh_entry(self, inode: Inode) -> None:
+        """Opening the name is tried first, which the replaced inode refuses with ESTALE.
+
+        A notice may wait in the kernel for a request to be answered. If the daemon is killed then, it can never exit.
+        """
+        path = await self._served.pool.files.path(inode)
+        if not (path and await self._writeback.look_up(path, inode.id)):
+            await self.channel.invalidate_entry(inode.parent, inode.name)
+
+    async def hand_over(self, wait_until_idle: Callable[[], Awaitable[None]]) -> NoReturn:
+        if not self._supervised:
+            raise Error(errno.EINVAL, "the mount has no standby; unmount it, and mount it with '-o standby'")
+        await self._supervised.renew_standby()
+        with trio.move_on_after(_IDLE_SECONDS) as waiting:
+            await wait_until_idle()
+        if waiting.cancelled_caught:
+            raise Error(errno.EBUSY, "another command is running on the pool; try again once it has ended")
+        pool = self._served.pool
+        # What the members hold need not be replayed, which shortens the pause.
+        with public_errors():
+            if not pool.context.health.opened_read_only:
+                await pool.log.checkpoint()
+        # The successor can finish any request, so it is only a courtesy to wait for those in progress.
+        with trio.move_on_after(_PAUSE_SECONDS):
+            async with self.channel.paused():
+                self._leave()
+        self._leave()
+
+    def _leave(self) -> NoReturn:
+        assert self._supervised
+        log.info("handing over")
+        self._supervised.leave()
 
     async def make_writable(self) -> None:
         """Reopens a pool that was opened read-only, since it has recovered only in memory and cannot be written.
@@ -109,12 +158,14 @@ class LiveMount:
             raise failure
         self._reopening_failure = None
         try:
-            await self._served.open(read_only=False)
+            await self._served.open(read_only=False, held=self._file_system.lookups)
+            if self._supervised:
+                self._supervised.tell("writable")
             log.info("remounted read-write")
         except Error as error:
             log.error("cannot remount read-write: %s", error)
             self._reopening_failure = error
-            await self._served.open(read_only=True)
+            await self._served.open(read_only=True, held=self._file_system.lookups)
 
     async def sync(self) -> list[str]:
         """Has the kernel write back all dirty pages, first those of file systems that are mounted from LUNs.

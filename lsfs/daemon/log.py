@@ -11,6 +11,7 @@ from lsfs.text import printable
 
 LOG_NAME = "lsfs.log"
 _LOG_BYTES = 256 << 10
+_POOL_LAYOUT = "%(asctime)s %(levelname)s %(message)s"
 
 
 class _Formatter(logging.Formatter):
@@ -56,7 +57,15 @@ def log_to_stderr() -> None:
 def log_to_pool(pool: Path) -> None:
     """Starts logging to the pool's directory. If the log cannot be opened there, the daemon goes on without it."""
     with contextlib.suppress(OSError):
-        _attach(
-            _PoolLog(pool / LOG_NAME, maxBytes=_LOG_BYTES, backupCount=1),
-            "%(asctime)s %(levelname)s %(message)s",
-        )
+        _attach(_PoolLog(pool / LOG_NAME, maxBytes=_LOG_BYTES, backupCount=1), _POOL_LAYOUT)
+
+
+def log_once_to_pool(pool: Path, level: int, message: str) -> None:
+    """Logs one line for the supervisor. It keeps no file open, since the serving process rotates the log."""
+    logger = logging.getLogger("lsfs")
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            handler = stack.enter_context(contextlib.closing(_PoolLog(pool / LOG_NAME)))
+            _attach(handler, _POOL_LAYOUT)
+            stack.callback(logger.removeHandler, handler)
+        logger.log(level, "%s", message, extra={"reported": True} if level == logging.CRITICAL else None)

@@ -2,12 +2,16 @@
 
 import errno
 import os
-from dataclasses import dataclass, field
+import signal
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from lsfs.errors import Error
 from lsfs.text import is_member_id, parse_memory
 
+# Closing the terminal sends SIGHUP only to a daemon in the foreground, since one in the background has none.
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _FOR_THE_KERNEL = {"allow_other", "noatime", "noexec", "sync", "dirsync"}
 _UNDOES = {"exec": "noexec", "async": "sync", "atime": "noatime"}
 # For a remount, mount(8) repeats the options in the kernel's mount table. These among them are ignored.
@@ -44,6 +48,14 @@ class MountOptions:
     prefer: str | None = None
     remount: bool = False
     parallel_writes: bool = False
+    standby: bool = False
+
+    def encoded(self) -> dict[str, object]:
+        return {**asdict(self), "kernel": sorted(self.kernel)}
+
+    @classmethod
+    def decoded(cls, fields: dict[str, Any]) -> "MountOptions":
+        return replace(cls(**fields), kernel=set(fields["kernel"]))
 
     def prefer_member(self, member: str) -> None:
         """Sets `prefer` from a member's id or path, as the user typed it."""
@@ -63,6 +75,8 @@ class MountOptions:
                 self.read_only = word == "ro"
             elif word == "parallel_writes":
                 self.parallel_writes = True
+            elif word == "standby":
+                self.standby = True
             elif name == "memory":
                 self.memory_bytes = parse_memory(value)
             elif name == "prefer":
@@ -74,5 +88,5 @@ class MountOptions:
             elif word in _UNDOES:
                 self.kernel.discard(_UNDOES[word])
             elif name not in _IGNORED and not name.lower().startswith("x-"):
-                known = "ro, rw, remount, allow_other, memory=SIZE, noatime, noexec and nofail"
+                known = "ro, rw, remount, allow_other, standby, memory=SIZE, noatime, noexec and nofail"
                 raise Error(errno.EINVAL, f"unknown mount option '{word}'; the usual ones are {known}")

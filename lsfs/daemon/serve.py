@@ -7,19 +7,21 @@ import os
 import signal
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import trio
 
 from engine.pool.parts import Pool
 from lsfs import mounting, mounts
-from lsfs.control import fallback_socket
-from lsfs.control.ownership import owning
-from lsfs.control.server import Server, listening
+from lsfs.control.listening import listening
+from lsfs.control.lock import owning
+from lsfs.control.server import Server
 from lsfs.daemon import tuning
 from lsfs.daemon.live_mount import LiveMount
 from lsfs.daemon.log import LOG_NAME, log_to_pool
-from lsfs.daemon.options import MountOptions
+from lsfs.daemon.options import STOP_SIGNALS, MountOptions
 from lsfs.daemon.served_pool import ServedPool, served_pool
+from lsfs.daemon.supervised import Supervised
 from lsfs.errors import Error
 from lsfs.fuse.channel import MOST_DIRTY_BYTES
 from lsfs.version import VERSION
@@ -27,40 +29,67 @@ from lsfs.version import VERSION
 log = logging.getLogger("lsfs")
 
 
+class _Task(NamedTuple):
+    """What this process is to serve, and for whom."""
+
+    directory: Path
+    point: Path
+    options: MountOptions
+    ready: Callable[[list[str]], None]
+    supervised: Supervised | None
+
+
 def serve(directory: Path, point: Path, options: MountOptions, ready: Callable[[list[str]], None]) -> None:
     """Locks, opens and mounts the pool, and serves it until it is unmounted or a signal stops it.
 
     `ready` is called with the warnings for the user once the mount answers requests.
     """
-    tuning.tune_allocation()
     with owning(directory):
-        try:
-            trio.run(_serve, directory, point, options, ready)
-        except Error:
-            raise
-        except Exception as bug:
-            log.critical("stopped by a bug; nothing more was written", exc_info=bug)
-            raise Error(errno.EIO, f"stopped by a bug; the traceback is in {directory / LOG_NAME}") from bug
+        _run(_Task(directory, point, options, ready, None))
 
 
-async def _serve(
-    directory: Path, point: Path, options: MountOptions, ready: Callable[[list[str]], None]
-) -> None:
+def serve_supervised(supervised: Supervised) -> None:
+    """Does what `serve` does with what the supervisor holds, and takes over from a predecessor if there was one."""
+
+    def ready(warnings: list[str]) -> None:
+        supervised.tell("serving", warnings=warnings)
+
+    _run(_Task(supervised.pool, supervised.point, supervised.options, ready, supervised))
+
+
+def _run(task: _Task) -> None:
+    tuning.tune_allocation()
+    try:
+        trio.run(_serve, task)
+    except Error:
+        raise
+    except Exception as bug:
+        log.critical("stopped by a bug; nothing more was written", exc_info=bug)
+        raise Error(errno.EIO, f"stopped by a bug; the traceback is in {task.directory / LOG_NAME}") from bug
+
+
+async def _serve(task: _Task) -> None:
+    directory, supervised = task.directory, task.supervised
     warnings = tuning.become_io_flusher()
-    server, failure = Server(directory, point), None
-    # Closing the terminal sends SIGHUP only to a daemon in the foreground, since one in the background has none.
-    stops = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
-    with trio.open_signal_receiver(*stops) as signals, contextlib.ExitStack() as stack:
+    server, failure = Server(directory, task.point, supervised.supervisor_pid if supervised else None), None
+    held = supervised.handover.view.lookups() if supervised and supervised.handover else {}
+    if is_successor := bool(supervised and supervised.attached):
+        log_to_pool(directory)
+        log.warning("taking over, since %s", supervised and supervised.cause)
+    with trio.open_signal_receiver(*STOP_SIGNALS) as signals, contextlib.ExitStack() as stack:
         async with trio.open_nursery() as nursery:
             try:
-                async with served_pool(directory, options) as served:
-                    log_to_pool(directory)
-                    for listen in (listening, fallback_socket.listening):
-                        if listener := stack.enter_context(listen(directory)):
-                            nursery.start_soon(server.accept, listener)
-                    unsynced = await _serve_mount(
-                        served, directory, point, options, server, signals, warnings, ready
-                    )
+                retained = supervised.retained if supervised else None
+                async with served_pool(directory, task.options, retained, held) as served:
+                    if not is_successor:
+                        log_to_pool(directory)
+                    for listener in (
+                        supervised.listeners if supervised else stack.enter_context(listening(directory))
+                    ):
+                        nursery.start_soon(server.accept, listener)
+                    if supervised:
+                        nursery.start_soon(_follow_supervisor, supervised)
+                    unsynced = await _serve_mount(task, served, server, signals, warnings)
                 if unsynced:
                     names = ", ".join(unsynced)
                     raise Error(
@@ -72,10 +101,15 @@ async def _serve(
                 log.error("%s", error, extra={"reported": True})
             await server.closed(failure)
             nursery.cancel_scope.cancel()
-    for stop in stops:
+    for stop in STOP_SIGNALS:
         signal.signal(stop, signal.SIG_IGN)
     if failure:
         raise failure
+
+
+async def _follow_supervisor(supervised: Supervised) -> None:
+    await supervised.listen()
+    log.error("%s", supervised.warnings[0])
 
 
 def _prepare_mount_point(pool: Pool, point: Path) -> list[str]:
@@ -93,39 +127,50 @@ def _prepare_mount_point(pool: Pool, point: Path) -> list[str]:
     return []
 
 
+def _attach(task: _Task, pool: Pool) -> tuple[mounts.Mount, int, list[str]]:
+    """Returns the mount, the descriptor of /dev/fuse and any warnings. It mounts, unless a predecessor has."""
+    if task.supervised and task.supervised.attached:
+        return *task.supervised.attached, []
+    warnings = _prepare_mount_point(pool, task.point)
+    words = [*sorted(task.options.kernel), "ro" if task.options.read_only else "rw"]
+    mount, descriptor = mounting.attach(task.directory, task.point, words)
+    if task.supervised:
+        task.supervised.entrust(mount, descriptor)
+    return mount, descriptor, warnings
+
+
 async def _serve_mount(
-    served: ServedPool,
-    directory: Path,
-    point: Path,
-    options: MountOptions,
-    server: Server,
-    signals: AsyncIterator[int],
-    lasting_warnings: list[str],
-    ready: Callable[[list[str]], None],
+    task: _Task, served: ServedPool, server: Server, signals: AsyncIterator[int], lasting_warnings: list[str]
 ) -> list[str]:
     """Mounts and serves the open pool. Returns the names of what could not be synced if a signal ended the mount."""
-    warnings = _prepare_mount_point(served.pool, point) + lasting_warnings
-    words = [*sorted(options.kernel), "ro" if options.read_only else "rw"]
-    mount, descriptor = mounting.attach(directory, point, words)
-    live, unsynced = LiveMount(served, mount, descriptor, lasting_warnings), list[str]()
+    mount, descriptor, warnings = _attach(task, served.pool)
+    supervised = task.supervised
+    live, unsynced = LiveMount(served, mount, descriptor, lasting_warnings, supervised), list[str]()
 
     async def stop_on_signal() -> None:
         await live.channel.initialised.wait()
-        tuning.tune_page_cache(mount, MOST_DIRTY_BYTES)
-        ready(_log_start(served.pool, point, warnings))
+        if not (supervised and supervised.takeovers):
+            tuning.tune_page_cache(mount, MOST_DIRTY_BYTES)
+        task.ready(_log_start(served.pool, task.point, warnings + lasting_warnings))
+        if supervised:
+            nursery.start_soon(supervised.report_catching_up)
         log.info("stopping on %s", signal.Signals(await anext(signals)).name)
+        if supervised:
+            supervised.tell("closing", by_signal=True)
         unsynced.extend(await live.sync())
         await live.detach()
         nursery.cancel_scope.cancel()
 
     async def serve_commands() -> None:
-        await live.serve_commands(server, directory)
+        await live.serve_commands(server, task.directory)
         nursery.cancel_scope.cancel()
 
     async with contextlib.aclosing(live), trio.open_nursery() as nursery:
         nursery.start_soon(serve_commands)
         nursery.start_soon(stop_on_signal)
         await live.channel.run()
+        if supervised:
+            supervised.tell("closing", by_signal=False)
         nursery.cancel_scope.cancel()
     return unsynced
 

@@ -1,7 +1,7 @@
 """Keeps the daemon's pool open in a task of its own, so that it can be opened anew under a live mount."""
 
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from pathlib import Path
 
 import trio
@@ -19,16 +19,20 @@ class ServedPool:
 
     pool: Pool
 
-    def __init__(self, nursery: trio.Nursery, directory: Path, options: MountOptions) -> None:
+    def __init__(
+        self, nursery: trio.Nursery, directory: Path, options: MountOptions, retained: memoryview | None
+    ) -> None:
+        self._retained = retained
         self._nursery, self._directory, self.options = nursery, directory, options
         self._closing, self._closed = trio.Event(), trio.Event()
         # The error that the pool is being closed with, or that has ended it.
         self._failure: Exception | None = None
 
-    async def open(self, read_only: bool) -> None:
+    async def open(self, read_only: bool, held: Mapping[int, int]) -> None:
+        """`held` are the kernel's counts of lookups."""
         self._closing, self._closed, self._failure = trio.Event(), trio.Event(), None
         open_finished = trio.Event()
-        self._nursery.start_soon(self._keep_open, read_only, open_finished)
+        self._nursery.start_soon(self._keep_open, read_only, held, open_finished)
         with trio.CancelScope(shield=True):
             await open_finished.wait()
         if self._failure:
@@ -45,11 +49,18 @@ class ServedPool:
             await self._closed.wait()
         return self._failure
 
-    async def _keep_open(self, read_only: bool, open_finished: trio.Event) -> None:
+    async def _keep_open(self, read_only: bool, held: Mapping[int, int], open_finished: trio.Event) -> None:
         memory_bytes, prefer = self.options.memory_bytes, self.options.prefer
         try:
             with trio.CancelScope(shield=True):
-                async with opened(self._directory, memory_bytes, read_only, prefer=prefer) as self.pool:
+                async with opened(
+                    self._directory,
+                    memory_bytes,
+                    read_only,
+                    prefer=prefer,
+                    retained=self._retained,
+                    held=held,
+                ) as self.pool:
                     open_finished.set()
                     await self._closing.wait()
                     if self._failure:
@@ -65,12 +76,14 @@ class ServedPool:
 
 
 @contextlib.asynccontextmanager
-async def served_pool(directory: Path, options: MountOptions) -> AsyncIterator[ServedPool]:
+async def served_pool(
+    directory: Path, options: MountOptions, retained: memoryview | None, held: Mapping[int, int]
+) -> AsyncIterator[ServedPool]:
     """Keeps the pool open during the block, and then raises any error that ended the pool or the block."""
     async with trio.open_nursery() as nursery:
-        served, cause = ServedPool(nursery, directory, options), None
+        served, cause = ServedPool(nursery, directory, options, retained), None
         try:
-            await served.open(options.read_only)
+            await served.open(options.read_only, held)
             yield served
         except Exception as error:
             cause = error

@@ -12,6 +12,7 @@ from lsfs import mounting, mounts
 from lsfs.control.target import pool_directory
 from lsfs.daemon.log import LOG_NAME, log_to_stderr
 from lsfs.daemon.options import MountOptions
+from lsfs.daemon.supervisor import supervise
 from lsfs.errors import Error
 
 # A daemon that has started reports this byte, and its warnings separated by it. No path or message contains it.
@@ -55,22 +56,30 @@ def _notify_systemd(warnings: list[str]) -> None:
 
 
 def _run(
-    pool: Path, point: Path, options: MountOptions, create: bool, ready: Callable[[list[str]], None]
+    pool: Path,
+    point: Path,
+    options: MountOptions,
+    create: bool,
+    ready: Callable[[list[str]], None],
+    logs_to_stderr: bool,
 ) -> None:
     # numpy would start a thread for each core, for linear algebra that is never used.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _prepare(pool, point, create, options.read_only)
+    if options.standby:
+        os.chdir("/")
+        return supervise(pool, point, options, ready, logs_to_stderr)
     from lsfs.daemon.serve import serve
 
     os.chdir("/")
-    serve(pool, point, options, ready)
+    return serve(pool, point, options, ready)
 
 
 def run_in_foreground(pool: Path, point: Path, options: MountOptions, create: bool) -> None:
     """Serves the mount in this process until it ends, and tells systemd when it is ready."""
     mounting.require_fuse()
     log_to_stderr()
-    _run(pool, point, options, create, _notify_systemd)
+    _run(pool, point, options, create, _notify_systemd, logs_to_stderr=True)
 
 
 def run_in_background(pool: Path, point: Path, options: MountOptions, create: bool) -> list[str]:
@@ -105,7 +114,7 @@ def run_in_background(pool: Path, point: Path, options: MountOptions, create: bo
         report_once(_READY + _READY.join(map(os.fsencode, warnings)))
 
     try:
-        _run(pool, point, options, create, report_ready)
+        _run(pool, point, options, create, report_ready, logs_to_stderr=False)
     except BaseException as error:
         report_once(os.fsencode(str(error) or repr(error)))
         os._exit(1)

@@ -60,7 +60,8 @@ def unmount(path: str) -> mounts.Mount | None:
         try:
             client.result()
         finally:
-            _await_exit(daemon["pid"])
+            for pid in filter(None, (daemon["pid"], daemon.get("supervisor_pid"))):
+                _await_exit(pid)
     return None
 
 

@@ -23,6 +23,7 @@ from engine.errors import EngineError
 from lsfs.fuse import protocol
 from lsfs.fuse.errnos import errno_of
 from lsfs.fuse.filesystem import FileSystem
+from lsfs.fuse.handover import Handover
 from lsfs.fuse.latency import Latency
 from lsfs.fuse.negotiation import Negotiation
 from lsfs.fuse.protocol import (
@@ -34,10 +35,10 @@ from lsfs.fuse.protocol import (
     WRITE,
     WRITE_DATA_OFFSET,
 )
+from lsfs.fuse.reader_watch import ReaderWatch
 from lsfs.fuse.relay import Relay
 from lsfs.fuse.request_loop import RequestLoop
 from lsfs.fuse.screening import rejection_errno
-from lsfs.fuse.supervisor import Supervisor
 
 # Other tasks get their turn at least this often.
 _SLICE_NS = 1_000_000
@@ -68,14 +69,27 @@ class _Operation(NamedTuple):
 class Channel:
     """Serves the requests of one mount. It uses the descriptor of /dev/fuse, but leaves closing it to the caller."""
 
-    def __init__(self, descriptor: int, file_system: FileSystem, parallel_writes: bool = False) -> None:
+    def __init__(
+        self,
+        descriptor: int,
+        file_system: FileSystem,
+        parallel_writes: bool = False,
+        handover: Handover | None = None,
+    ) -> None:
+        """With `handover`, it serves what a predecessor has left, and leaves what a successor needs."""
         os.set_blocking(descriptor, False)
         self._fd = descriptor
         self._fs = file_system
-        self._relay = Relay(file_system, Negotiation(parallel_writes), self._send)
+        self._relay = Relay(file_system, Negotiation(parallel_writes), handover, self._send)
         self.initialised = self._relay.initialised
-        self._loop = RequestLoop(descriptor, file_system, memoryview(bytearray(_BUFFER_BYTES)))
-        self._supervisor = Supervisor(self._loop, file_system)
+        self._handover = handover
+        if handover:
+            self._loop = RequestLoop(descriptor, file_system, handover.buffer, handover.requests)
+            for request in handover.inherited.values():
+                self._loop.submit(request)
+        else:
+            self._loop = RequestLoop(descriptor, file_system, memoryview(bytearray(_BUFFER_BYTES)))
+        self._reader_watch = ReaderWatch(self._loop, file_system)
         self._spare_buffers: list[memoryview] = []
         self._nursery: trio.Nursery
         self._tasks = self._held_bytes = 0
@@ -90,7 +104,7 @@ class Channel:
         """Serves requests until the file system is unmounted."""
         async with trio.open_nursery() as self._nursery:
             self._nursery.start_soon(self._relay.run)
-            self._nursery.start_soon(self._supervisor.run)
+            self._nursery.start_soon(self._reader_watch.run)
             try:
                 await self._serve()
             except OSError as error:
@@ -98,7 +112,7 @@ class Channel:
                     raise
             finally:
                 self.connected = False
-                self._supervisor.stop()
+                self._reader_watch.stop()
             self._nursery.cancel_scope.cancel()
 
     async def _serve(self) -> None:
@@ -125,7 +139,7 @@ class Channel:
             while self._tasks or self._relay.in_flight or not self._loop.threads.is_idle:
                 await trio.sleep(0.01)
             yield
-            self._supervisor.switch_pool()
+            self._reader_watch.switch_pool()
         finally:
             self._paused = False
             self._finished.unpark_all()
@@ -152,8 +166,12 @@ class Channel:
         """Handles the latest request, which the request loop has left unanswered."""
         _, opcode, unique, node = IN_HEADER.unpack_from(self._loop.request)
         body = self._loop.request[IN_HEADER_BYTES:length]
-        if opcode in (protocol.FORGET, protocol.BATCH_FORGET, protocol.INTERRUPT):
-            # These have no reply, so the relay could not tell how many are in its socket.
+        # These have no reply, so the relay could not tell how many are in its socket.
+        if opcode == protocol.INTERRUPT:
+            return None
+        if opcode in (protocol.FORGET, protocol.BATCH_FORGET):
+            if self._handover:
+                self._handover.view.forget(unique, _forgotten(opcode, node, body))
             return self._fs.forget_nowait(_forgotten(opcode, node, body))
         if code := rejection_errno(opcode, body):
             return self._refuse(unique, code)
@@ -203,6 +221,8 @@ class Channel:
 
     def _defer(self, opcode: int, unique: int, node: int, length: int) -> None:
         """Starts a task for the latest request, or passes it to pyfuse3 if the channel does not decode its kind."""
+        if self._handover:
+            self._handover.requests.keep_latest()
         if operation := self._decode(opcode, node, length):
             self._tasks += 1
             self._progressed_ns = monotonic_ns()
@@ -246,11 +266,13 @@ class Channel:
         if size <= _SMALL_BYTES:
             data = memoryview(data.tobytes())
         else:
-            # A large write keeps the buffer that it arrived in, instead of being copied.
-            kept = self._loop.request
-            self._loop.request = (
-                self._spare_buffers.pop() if self._spare_buffers else memoryview(bytearray(_BUFFER_BYTES))
-            )
+            kept = self._spare_buffers.pop() if self._spare_buffers else memoryview(bytearray(_BUFFER_BYTES))
+            if self._handover:
+                kept[: len(data)] = data
+                data = kept[: len(data)]
+            else:
+                # A large write keeps the buffer that it arrived in, unless a successor would look there.
+                kept, self._loop.request = self._loop.request, kept
 
         async def write() -> Bytes:
             try:
@@ -301,7 +323,7 @@ class Channel:
 
 def _forgotten(opcode: int, node: int, body: memoryview) -> Iterable[tuple[int, ...]]:
     """Returns the inode numbers that a request forgets, each with the number of lookups to drop."""
-    if opcode == protocol.INTERRUPT or len(body) < 8:
+    if len(body) < 8:
         return ()
     if opcode == protocol.FORGET:
         return [(node, *struct.unpack_from("=Q", body))]

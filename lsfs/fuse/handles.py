@@ -1,17 +1,19 @@
 """Tracks the files that the kernel has open, and the refused writes that have yet to be reported to their writers."""
 
 import errno
-import itertools
 import os
+from collections.abc import Callable
 
 from engine.errors import Refused
 from engine.volumes.open_lun import OpenLun
 
 
 class Handles:
-    """The table of open files. Each open gets a handle of its own, and a handle is never used again."""
+    """The table of open files. Each open gets a handle of its own, and a process uses none twice."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_refusal: Callable[[int, int], None] | None = None) -> None:
+        """`on_refusal` is told each handle that gets a refusal, and the errno."""
+        self._on_refusal = on_refusal
         # The open files, by inode number. All handles of a file share one object.
         self.luns: dict[int, OpenLun] = {}
         # The handles that are open for writing, by inode number. The kernel may hold dirty pages of these files.
@@ -21,10 +23,12 @@ class Handles:
         # Those of all handles that were opened with O_DIRECT.
         self._direct: set[int] = set()
         self._inode_numbers: dict[int, int] = {}
-        self._unused = itertools.count(1)
+        self._highest = 0
 
-    def open(self, lun: OpenLun, flags: int) -> int:
-        handle, number = next(self._unused), lun.inode.id
+    def open(self, lun: OpenLun, flags: int, handle: int = 0) -> int:
+        """Returns a new handle, unless it is given one that a predecessor has handed out."""
+        handle, number = handle or self._highest + 1, lun.inode.id
+        self._highest = max(self._highest, handle)
         self._inode_numbers[handle], self.luns[number] = number, lun
         lun.open()
         if flags & os.O_DIRECT:
@@ -65,4 +69,6 @@ class Handles:
         handle that is open for writing, until that handle is released.
         """
         for handle in self.writers.get(inode_number, ()):
-            self.refusals.setdefault(handle, code)
+            first_code = self.refusals.setdefault(handle, code)
+            if self._on_refusal:
+                self._on_refusal(handle, first_code)

@@ -4,6 +4,7 @@ Inode numbers are LUN ids. The kernel's lookup count holds an inode, so an unlin
 forgets it. Extended attributes are left out on purpose: with them, the kernel would ask for one on every write.
 """
 
+import bisect
 import contextlib
 import errno
 import itertools
@@ -13,7 +14,6 @@ from array import array
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import pyfuse3
 import trio
@@ -26,16 +26,14 @@ from engine.volumes.open_lun import OpenLun
 from lsfs.fuse.attributes import ATTRIBUTE_SECONDS, Change, describe
 from lsfs.fuse.errnos import translate_errors
 from lsfs.fuse.handles import Handles
+from lsfs.fuse.handover import Handover
+from lsfs.fuse.receipts import Receipt
 from lsfs.fuse.set_id import loses_set_group_id
 from lsfs.fuse.writeback import Writeback
 
-
-class _Listing(NamedTuple):
-    """An open directory. Its entries are fixed when reading begins, so that offsets into them stay valid."""
-
-    directory: int
-    # The inode numbers of ".", ".." and the children. It is empty until the first read.
-    entries: Sequence[int] = ()
+# A directory's handle has its inode number in the low bits, and a child's offset in a listing is its inode number,
+# after the offsets of "." and "..". So a successor can go on with a listing of which it knows nothing.
+_HANDLE_STEP, _DOT_ENTRIES = 1 << 32, 2
 
 
 class InodeOperations(pyfuse3.Operations):
@@ -43,30 +41,39 @@ class InodeOperations(pyfuse3.Operations):
 
     enable_writeback_cache = True
 
-    def __init__(self, pool: Pool, writeback: Writeback) -> None:
+    def __init__(self, pool: Pool, writeback: Writeback, handover: Handover | None = None) -> None:
+        """With `handover`, it goes on with a predecessor's open files. The pool must then hold its lookups."""
         super().__init__()
         self._writeback = writeback
-        self._handles = Handles()
+        self._receipts = handover.receipts if handover else None
+        self._handles = Handles(handover.view.note_refusal if handover else None)
         self.open_luns, self._writers = self._handles.luns, self._handles.writers
-        # The open directories, by handle.
-        self._listings: dict[int, _Listing] = {}
-        self._listing_numbers = itertools.count(1)
+        # The children of each open directory as they were when reading began, by handle, and sorted by number.
+        self._listings: dict[int, Sequence[int]] = {}
+        self._listing_handles = itertools.count(0, _HANDLE_STEP)
         # The kernel's count of lookups for each inode. Each lookup, and each open handle, is a hold on the inode.
-        self._lookups: Counter[int] = Counter()
+        self.lookups = Counter(handover.view.lookups() if handover else {})
         self.serve_from(pool)
+        for handle, number, flags, refusal in handover.view.open_files() if handover else ():
+            self._handles.open(self.open_luns.get(number) or self._files.reopen(number), flags, handle)
+            if refusal:
+                self._handles.refusals[handle] = refusal
 
     def serve_from(self, pool: Pool) -> None:
-        """Switches to a newly opened pool, and holds in it the inodes that the kernel has looked up or opened.
+        """Switches to a pool that has been opened with `lookups` held, and opens the kernel's files in it.
 
         No request may be in progress.
         """
         self._files, self._namespace = pool.files, pool.namespace
         self.read_path, self.small_writes = pool.files.read_path, pool.files.small_writes
         self._files.preload_maps()
+        self._namespace.hold(ROOT)
         for number, lun in self.open_luns.items():
-            self.open_luns[number] = self._files.reopen(lun)
-        for number, count in [(ROOT, 1), *self._lookups.items()]:
-            self._namespace.hold(number, count)
+            self.open_luns[number] = self._files.reopen(number)
+            self.open_luns[number].open(lun.open_count)
+
+    def _receipt(self, directory: int, name: bytes) -> Receipt:
+        return self._receipts.of(directory, name) if self._receipts else Receipt()
 
     async def paths_being_written(self) -> list[bytes]:
         """Returns the paths of the files that are open for writing, from the root of the pool."""
@@ -123,16 +130,16 @@ class InodeOperations(pyfuse3.Operations):
             raise
 
     def _count_lookup(self, inode: Inode) -> None:
-        self._lookups[inode.id] += 1
+        self.lookups[inode.id] += 1
         self._namespace.hold(inode.id)
 
     def forget_nowait(self, inode_list: Iterable[tuple[int, ...]]) -> None:
         """Drops lookups that the kernel has forgotten, given as pairs of an inode number and a count."""
         for number, forgotten in inode_list:
-            if count := min(forgotten, self._lookups[number]):
-                self._lookups[number] -= count
-                if not self._lookups[number]:
-                    del self._lookups[number]
+            if count := min(forgotten, self.lookups[number]):
+                self.lookups[number] -= count
+                if not self.lookups[number]:
+                    del self.lookups[number]
                 with contextlib.suppress(EngineError):
                     self._namespace.release(number, count)
 
@@ -195,9 +202,15 @@ class InodeOperations(pyfuse3.Operations):
     async def _make(
         self, parent: int, name: bytes, mode: int, ctx: RequestContext, content: bytes = b""
     ) -> Inode:
-        inode = await self._namespace.create(await self._fetch(parent), name, mode, ctx.uid, ctx.gid, content)
+        directory, receipt = await self._fetch(parent), self._receipt(parent, name)
+        if receipt.is_done and (
+            made := await self._namespace.look(partial(self._namespace.lookup, directory, name))
+        ):
+            self._count_lookup(made)
+            return made
+        inode = await self._namespace.create(directory, name, mode, ctx.uid, ctx.gid, content, receipt.note)
         # The kernel counts the reply as a lookup. `create` has already taken the hold that goes with it.
-        self._lookups[inode.id] += 1
+        self.lookups[inode.id] += 1
         return inode
 
     @translate_errors
@@ -240,11 +253,15 @@ class InodeOperations(pyfuse3.Operations):
 
     @translate_errors
     async def unlink(self, parent_inode: InodeT, name: bytes, ctx: RequestContext) -> None:
-        await self._namespace.unlink(await self._fetch(parent_inode), name)
+        await self._remove(parent_inode, name, as_directory=False)
 
     @translate_errors
     async def rmdir(self, parent_inode: InodeT, name: bytes, ctx: RequestContext) -> None:
-        await self._namespace.unlink(await self._fetch(parent_inode), name, as_directory=True)
+        await self._remove(parent_inode, name, as_directory=True)
+
+    async def _remove(self, parent: int, name: bytes, as_directory: bool) -> None:
+        if not (receipt := self._receipt(parent, name)).is_done:
+            await self._namespace.unlink(await self._fetch(parent), name, as_directory, receipt.note)
 
     @translate_errors
     async def rename(
@@ -260,34 +277,36 @@ class InodeOperations(pyfuse3.Operations):
             raise FUSEError(errno.EINVAL)
         source, target = await self._fetch(parent_inode_old), await self._fetch(parent_inode_new)
         replace, exchange = not flags & pyfuse3.RENAME_NOREPLACE, bool(flags & pyfuse3.RENAME_EXCHANGE)
-        await self._namespace.rename(source, name_old, target, name_new, replace, exchange)
+        if not (receipt := self._receipt(parent_inode_old, name_old)).is_done:
+            await self._namespace.rename(source, name_old, target, name_new, replace, exchange, receipt.note)
 
     @translate_errors
     async def opendir(self, inode: InodeT, ctx: RequestContext) -> FileHandleT:
-        handle = next(self._listing_numbers)
-        self._listings[handle] = _Listing((await self._fetch(inode)).id)
-        return FileHandleT(handle)
+        return FileHandleT(next(self._listing_handles) + (await self._fetch(inode)).id)
 
     @translate_errors
     async def readdir(self, fh: FileHandleT, start_id: int, token: pyfuse3.ReaddirToken) -> None:
-        if fh not in self._listings:
-            raise FUSEError(errno.EBADF)
-        number, numbers = self._listings[fh]
-        directory = await self._fetch(number)
-        if start_id == 0 or not numbers:
-            children = array("I", await self._namespace.children(directory))[::-1]
-            numbers = array("I", (directory.id, directory.parent or directory.id)) + children
-            self._listings[fh] = _Listing(number, numbers)
-        for position in range(max(0, start_id), len(numbers)):
-            inode = await self._files.listed_inode(numbers[position])
-            if position < 2 or (inode.parent == directory.id and inode.name):
-                entry = self._describe(inode)
-                entry.attr_timeout *= not (inode.active or inode.frozen)
-                name = b"." * (position + 1) if position < 2 else inode.name
-                if not pyfuse3.readdir_reply(token, name, entry, position + 1):
+        directory = await self._fetch(fh % _HANDLE_STEP)
+        if start_id == 0 or fh not in self._listings:
+            self._listings[fh] = array("I", sorted(await self._namespace.children(directory)))
+        children = self._listings[fh]
+        for offset, number in enumerate((directory.id, directory.parent or directory.id), 1):
+            if offset > start_id and not self._list(
+                token, b"." * offset, await self._files.listed_inode(number), offset
+            ):
+                return
+        for position in range(bisect.bisect_right(children, start_id - _DOT_ENTRIES), len(children)):
+            inode = await self._files.listed_inode(children[position])
+            if inode.parent == directory.id and inode.name:
+                if not self._list(token, inode.name, inode, _DOT_ENTRIES + inode.id):
                     return
-                if position >= 2:
-                    self._count_lookup(inode)
+                self._count_lookup(inode)
+
+    def _list(self, token: pyfuse3.ReaddirToken, name: bytes, inode: Inode, offset: int) -> bool:
+        """Adds an entry to a reply, and returns whether there was room."""
+        entry = self._describe(inode)
+        entry.attr_timeout *= not (inode.active or inode.frozen)
+        return pyfuse3.readdir_reply(token, name, entry, offset)
 
     async def releasedir(self, fh: FileHandleT) -> None:
         self._listings.pop(fh, None)

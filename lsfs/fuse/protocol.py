@@ -22,7 +22,7 @@ OUT_HEADER = Struct("=IiQ")
 WORD = Struct("=I")
 # The GETATTR comes from a read or a write through a handle, and not from stat.
 GETATTR_THROUGH_HANDLE = 1
-# file handle; for FLUSH
+# file handle; for FLUSH and RELEASE
 HANDLE_IN = Struct("=Q")
 # file handle, offset, size, flags; for READ, WRITE and READDIRPLUS
 IO_IN = Struct("=QQII")
@@ -49,5 +49,9 @@ DIRECT_IO_ALLOW_MMAP = 1 << 4
 # file handle, flags; it ends the replies to OPEN and CREATE
 OPEN_OUT = Struct("=QI4x")
 OPEN_DIRECT_IO, OPEN_PARALLEL_DIRECT_WRITES = 1 << 0, 1 << 6
+# The replies that count as a lookup begin with an entry of this size, and that with the inode number.
+ENTRY_OUT = Struct("=Q120x")
+# An entry, and the length of the name that follows it, padded to eight bytes. A reply to READDIRPLUS is a series.
+LISTED_OUT = Struct("=Q120x16xI4x")
 # parent, name length
 INVAL_ENTRY_OUT = Struct("=QI4x")

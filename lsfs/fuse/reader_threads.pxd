@@ -3,6 +3,7 @@ from libc.stdint cimport int64_t
 from engine.encoding.locks cimport pthread_cond_t, pthread_mutex_t
 from engine.reading.read cimport Read, ReadPath
 from lsfs.fuse.inbox cimport Inbox
+from lsfs.fuse.kept_requests cimport KeptRequests
 from lsfs.fuse.latency cimport Latency
 from lsfs.fuse.wire cimport Transfer
 
@@ -27,6 +28,7 @@ cdef class ReaderThreads:
     cdef int descriptor
     cdef ReadPath path
     cdef Inbox inbox
+    cdef KeptRequests kept
     cdef Latency latency
     cdef object start_thread, on_activity
     cdef int most_listeners
@@ -37,7 +39,7 @@ cdef class ReaderThreads:
     cdef pthread_cond_t wakeup
     cdef Job jobs[MOST_JOBS]
     cdef Wait waits[MOST_THREADS]
-    cdef unsigned posted, taken
+    cdef unsigned posted, taken, taken_seats
     cdef int thread_count, idle_count, listener_count, abandoned_count
     cdef bint is_stopped, is_supervised
 
@@ -45,9 +47,11 @@ cdef class ReaderThreads:
     cdef invite(self, bint is_invited)
     cdef add_threads(self)
     cdef void work(self, Read read, Wait *wait) noexcept nogil
-    cdef void listen(self, Read read, Wait *wait) noexcept nogil
-    cdef bint serve(self, Read read, Job *job, Wait *wait, bint is_listener) noexcept nogil
-    cdef bint begin_wait(self, Job *job, Wait *wait, bint is_listener) noexcept nogil
+    cdef void listen(self, Read read, Wait *wait, int seat) noexcept nogil
+    cdef void leave_seat(self, int seat) noexcept nogil
+    cdef void pass_on(self, Transfer *request, Py_ssize_t length, int64_t started_ns) noexcept nogil
+    cdef bint serve(self, Read read, Job *job, Wait *wait, int seat) noexcept nogil
+    cdef bint begin_wait(self, Job *job, Wait *wait, int seat) noexcept nogil
     cdef bint end_wait(self, Wait *wait) noexcept nogil
     cdef void hand_over(self, const Transfer *request, Py_ssize_t length, int64_t started_ns,
                         bint is_for_engine) noexcept nogil

@@ -1,3 +1,5 @@
+LISTENER_COUNT: int
+
 class ReaderThreads:
     @property
     def is_idle(self) -> bool: ...

@@ -19,7 +19,10 @@ from engine.encoding.locks cimport (
     pthread_mutex_init, unlock
 )
 from engine.reading.placements cimport DONE, FAILED, WOULD_WAIT, Outcome
-from lsfs.fuse.wire cimport FUSE_READ, POLL_NS, now_ns, send_error, send_reply
+from lsfs.fuse.kept_requests cimport MOST_LISTENERS, invalidate_request
+from lsfs.fuse.wire cimport (
+    FUSE_BATCH_FORGET, FUSE_FORGET, FUSE_INTERRUPT, FUSE_READ, POLL_NS, now_ns, send_error, send_reply
+)
 
 cdef extern from "<poll.h>" nogil:
     struct pollfd:
@@ -33,23 +36,28 @@ cdef enum:
     MOST_HELD_BYTES = 4 << 20
     # A listener that gets nothing for this long gives up its invitation, so that an idle mount does nothing.
     LISTENING_MILLISECONDS = 100
+    NO_LISTENER = 0
+
+_CORES = len(os.sched_getaffinity(0))
+LISTENER_COUNT = max(1, min(_CORES - 1, MOST_LISTENERS))
 
 
 cdef class ReaderThreads:
     """The request thread calls the methods, except `run`, which is the body of each thread."""
 
-    def __init__(self, descriptor, path, inbox, latency, start_thread, on_activity):
+    def __init__(self, descriptor, path, inbox, kept, latency, start_thread, on_activity):
         """`start_thread` runs a function on a new thread. `on_activity` asks for calls of `supervise`."""
         self.descriptor, self.path, self.inbox, self.latency = descriptor, path, inbox, latency
-        self.start_thread, self.on_activity = start_thread, on_activity
-        cores = len(os.sched_getaffinity(0))
-        self.most_listeners, self.may_poll = max(1, min(cores - 1, MOST_THREADS // 4)), cores > 1
+        self.kept, self.start_thread, self.on_activity = kept, start_thread, on_activity
+        self.most_listeners, self.may_poll = LISTENER_COUNT, _CORES > 1
         pthread_mutex_init(&self.mutex, NULL)
         pthread_cond_init(&self.wakeup, NULL)
 
     cdef bint post(self, const Transfer *request, int64_t started_ns) except -1:
-        """Queues a read. Returns False if it cannot, as while a disk hangs, which would take one thread after another."""
+        """Queues a read. Returns False if it cannot, as while a disk hangs and would take every thread."""
         self.add_threads()
+        if self.kept is not None:
+            self.kept.keep(request)
         lock(&self.mutex)
         cdef bint has_room = self.thread_count and not self.abandoned_count and self.posted - self.taken < MOST_JOBS
         if has_room:
@@ -144,19 +152,24 @@ cdef class ReaderThreads:
 
     cdef void work(self, Read read, Wait *wait) noexcept nogil:
         cdef Job job
+        cdef int seat
         lock(&self.mutex)
         while not self.is_stopped:
             if self.posted != self.taken:
                 job, self.taken = self.jobs[self.taken % MOST_JOBS], self.taken + 1
                 self.idle_count -= 1
                 unlock(&self.mutex)
-                self.serve(read, &job, wait, False)
+                self.serve(read, &job, wait, NO_LISTENER)
             elif self.is_invited and self.listener_count < self.most_listeners:
                 self.idle_count, self.listener_count = self.idle_count - 1, self.listener_count + 1
                 if self.listener_count < self.most_listeners:
                     pthread_cond_signal(&self.wakeup)
+                seat = 1
+                while self.taken_seats & 1 << seat:
+                    seat += 1
+                self.taken_seats |= 1 << seat
                 unlock(&self.mutex)
-                self.listen(read, wait)
+                self.listen(read, wait, seat)
             else:
                 pthread_cond_wait(&self.wakeup, &self.mutex)
                 continue
@@ -164,42 +177,56 @@ cdef class ReaderThreads:
             self.idle_count += 1
         unlock(&self.mutex)
 
-    cdef void listen(self, Read read, Wait *wait) noexcept nogil:
-        """Takes requests until the invitation ends, or one has needed the disk."""
+    cdef void listen(self, Read read, Wait *wait, int seat) noexcept nogil:
+        """Takes requests until the invitation ends, or one has needed the disk. Each listener has its own `seat`."""
+        cdef Transfer *request = <Transfer *>(read.out if self.kept is None else self.kept.buffer(seat))
         cdef pollfd device = pollfd(self.descriptor, POLLIN, 0)
         cdef int64_t poll_until_ns = 0
         cdef Py_ssize_t length
         cdef bint goes_on = True
         cdef Job job
         while goes_on and atomic_get(&self.is_invited):
-            length = read_device(self.descriptor, read.out, BUFFER_BLOCKS * BLOCK)
+            length = read_device(self.descriptor, request, BUFFER_BLOCKS * BLOCK)
             job.started_ns = now_ns()
             if length <= 0:
                 goes_on = length < 0 and errno in (EAGAIN, EINTR, ENOENT)
                 if goes_on and job.started_ns >= poll_until_ns:
                     goes_on = poll(&device, 1, LISTENING_MILLISECONDS) != 0
-            elif length == sizeof(Transfer) and (<Transfer *>read.out).header.opcode == FUSE_READ:
-                job.request = (<Transfer *>read.out)[0]
-                if not self.serve(read, &job, wait, True):
+            elif length == sizeof(Transfer) and request.header.opcode == FUSE_READ:
+                job.request = request[0]
+                if not self.serve(read, &job, wait, seat):
                     return
                 poll_until_ns = now_ns() + POLL_NS if self.may_poll else 0
-            else:
-                self.hand_over(<Transfer *>read.out, length, job.started_ns, False)
+            elif request.header.opcode != FUSE_INTERRUPT:
+                self.pass_on(request, length, job.started_ns)
                 goes_on = atomic_get(&self.inbox.held_bytes) < MOST_HELD_BYTES
         lock(&self.mutex)
-        self.listener_count -= 1
+        self.leave_seat(seat)
         if not goes_on:
             atomic_set(&self.is_invited, False)
         unlock(&self.mutex)
 
-    cdef bint serve(self, Read read, Job *job, Wait *wait, bint is_listener) noexcept nogil:
-        """Answers a read or hands it over. Returns False if it has waited, which makes a listener an ordinary thread."""
+    cdef void leave_seat(self, int seat) noexcept nogil:
+        self.listener_count, self.taken_seats = self.listener_count - 1, self.taken_seats & ~(1 << seat)
+
+    cdef void pass_on(self, Transfer *request, Py_ssize_t length, int64_t started_ns) noexcept nogil:
+        cdef Transfer *kept = NULL if self.kept is None else <Transfer *>self.kept.keep(request)
+        if kept != NULL and request.header.opcode in (FUSE_FORGET, FUSE_BATCH_FORGET):
+            # A successor would find it in the listener's buffer, and serve it a second time.
+            invalidate_request(request)
+            request = kept
+        self.hand_over(request, length, started_ns, False)
+
+    cdef bint serve(self, Read read, Job *job, Wait *wait, int seat) noexcept nogil:
+        """Answers a read or hands it over. Returns False if it has waited, which ends a listener's listening."""
         cdef Transfer *request = &job.request
         cdef Outcome outcome = FAILED
         cdef bint has_waited = False
         if read.plan(request.header.nodeid, request.extent.offset, request.extent.size) and not read.left_count:
             outcome = read.fetch(False)
-        if outcome == WOULD_WAIT and self.begin_wait(job, wait, is_listener):
+        if outcome != DONE and seat and self.kept is not None:
+            self.kept.keep(request)
+        if outcome == WOULD_WAIT and self.begin_wait(job, wait, seat):
             outcome, has_waited = read.fetch(True), True
             if not self.end_wait(wait):
                 return False
@@ -209,18 +236,19 @@ cdef class ReaderThreads:
             # The request thread meets any error of the device itself.
             send_reply(self.descriptor, request.header.unique, read.data, read.length)
         else:
-            self.hand_over(request, sizeof(Transfer), job.started_ns, has_waited or not is_listener)
+            self.hand_over(request, sizeof(Transfer), job.started_ns, has_waited or not seat)
         return not has_waited
 
-    cdef bint begin_wait(self, Job *job, Wait *wait, bint is_listener) noexcept nogil:
+    cdef bint begin_wait(self, Job *job, Wait *wait, int seat) noexcept nogil:
         """Returns whether the thread may wait for the disk. A listener may only if another can take its place."""
         lock(&self.mutex)
-        cdef bint may_wait = not (self.abandoned_count or self.is_stopped) and (self.idle_count > 0 or not is_listener)
+        cdef bint may_wait = not (self.abandoned_count or self.is_stopped) and (self.idle_count > 0 or not seat)
         if may_wait:
             wait[0] = Wait(job[0], True, False)
-            self.listener_count -= is_listener
+            if seat:
+                self.leave_seat(seat)
         unlock(&self.mutex)
-        if may_wait and is_listener:
+        if may_wait and seat:
             pthread_cond_signal(&self.wakeup)
         return may_wait
 

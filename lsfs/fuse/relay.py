@@ -5,6 +5,7 @@ passed on at a time, none is long, and none may ask for a long reply: together t
 socket's buffer.
 """
 
+import contextlib
 import socket
 from collections import deque
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import pyfuse3
 import trio
 
 from lsfs.fuse import protocol
+from lsfs.fuse.handover import Handover
 from lsfs.fuse.negotiation import Negotiation
 
 _IN_FLIGHT = 8
@@ -28,10 +30,12 @@ class Relay:
         self,
         operations: pyfuse3.Operations,
         negotiation: Negotiation,
+        handover: Handover | None,
         reply: Callable[[bytes | bytearray], None],
     ) -> None:
         self._operations = operations
         self._negotiation = negotiation
+        self._handover = handover
         self._reply = reply
         self._socket, self._far_end = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         for end in (self._socket, self._far_end):
@@ -41,6 +45,9 @@ class Relay:
         # The requests that pyfuse3 is working on, by their unique ids.
         self.in_flight: dict[int, bytearray] = {}
         self.initialised = trio.Event()
+        if handover and handover.init_request:
+            # libfuse serves nothing before it has seen one. The kernel ignores the second reply.
+            self.submit(handover.init_request)
 
     def submit(self, request: bytearray) -> None:
         """Queues a request for pyfuse3. A READDIRPLUS is first limited to a reply that fits the socket."""
@@ -56,6 +63,8 @@ class Relay:
         while self._waiting and len(self.in_flight) < _IN_FLIGHT:
             request = self._waiting.popleft()
             _, _, unique, _ = protocol.IN_HEADER.unpack_from(request)
+            if self._handover:
+                self._handover.receipts.begin(request)
             self._socket.send(request)
             self.in_flight[unique] = request
 
@@ -79,5 +88,6 @@ class Relay:
             self._negotiation.adjust(request, reply)
             # Only INIT can succeed first.
             self.initialised.set()
-        self._reply(reply)
+        with self._handover.replying(request, reply) if self._handover else contextlib.nullcontext():
+            self._reply(reply)
         self._pass_on()

@@ -16,7 +16,6 @@ from cpython.buffer cimport PyBUF_SIMPLE, PyBuffer_Release, PyObject_GetBuffer
 from libc.errno cimport EAGAIN, ENOMEM, errno
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.stdlib cimport free
-from libc.string cimport memcpy
 from posix.stat cimport S_ISGID, S_ISUID
 from posix.unistd cimport read
 
@@ -24,6 +23,7 @@ from engine.datapath.small_writes cimport SmallWrites
 from engine.reading.placements cimport DONE, WOULD_WAIT, Outcome
 from engine.reading.read cimport Read
 from lsfs.fuse.inbox cimport HeldRequest, Inbox
+from lsfs.fuse.kept_requests cimport KeptRequests, copy_request
 from lsfs.fuse.latency cimport Latency
 from lsfs.fuse.reader_threads cimport BUFFER_BLOCKS, ReaderThreads
 from lsfs.fuse.wire cimport (
@@ -67,6 +67,7 @@ cdef class RequestLoop:
     cdef SmallWrites small_writes
     cdef dict open_luns
     cdef Inbox inbox
+    cdef KeptRequests kept
     cdef Sync syncs[MOST_SYNCS]
     cdef int sync_count
     # Whether the latest request is a read or a sync that the quick way could not serve.
@@ -76,8 +77,9 @@ cdef class RequestLoop:
     cdef readonly Latency reads, writes, fsyncs
     cdef readonly ReaderThreads threads
 
-    def __init__(self, descriptor, file_system, request):
-        self.descriptor, self.request, self.inbox = descriptor, request, Inbox()
+    def __init__(self, descriptor, file_system, request, kept=None):
+        """With `kept`, the buffer `request` must be its first, and the caller keeps what it answers later."""
+        self.descriptor, self.request, self.inbox, self.kept = descriptor, request, Inbox(), kept
         self.show, self.read_nowait = file_system.show, file_system.read_nowait
         self.write_nowait, self.commit_nowait = file_system.write_nowait, file_system.commit_nowait
         self.reads, self.writes, self.fsyncs = Latency(), Latency(), Latency()
@@ -97,10 +99,17 @@ cdef class RequestLoop:
         self.buffer = self.view = view
 
     def use_pool(self, file_system, start_thread, on_activity):
-        """Takes the compiled paths of the file system's pool, with new `ReaderThreads`, which has the other arguments."""
+        """Takes the compiled paths of the file system's pool, and makes `ReaderThreads` with the other arguments."""
         path, self.small_writes, self.open_luns = file_system.read_path, file_system.small_writes, file_system.open_luns
         self.read = Read(path, BUFFER_BLOCKS)
-        self.threads = ReaderThreads(self.descriptor, path, self.inbox, self.reads, start_thread, on_activity)
+        self.threads = ReaderThreads(
+            self.descriptor, path, self.inbox, self.kept, self.reads, start_thread, on_activity
+        )
+
+    def submit(self, const uint8_t[::1] request not None):
+        """Has the loop serve a request that did not come from the device."""
+        if not self.inbox.put(&request[0], request.shape[0], now_ns(), False):
+            raise MemoryError
 
     def end_invitation(self):
         """Tells the reader threads to take no more requests from the device, until the loop has run again."""
@@ -147,7 +156,7 @@ cdef class RequestLoop:
                 held = self.inbox.take()
                 if held != NULL:
                     length, self.started_ns, self.is_for_engine = held.length, held.started_ns, held.is_for_engine
-                    memcpy(&self.buffer[0], held + 1, length)
+                    copy_request(&self.buffer[0], held + 1, length)
                     free(held)
                     break
                 self.started_ns, self.is_for_engine = now_ns(), False
@@ -187,6 +196,8 @@ cdef class RequestLoop:
                 self.gathering_until_ns = now_ns() + GATHERING_NS
             self.syncs[self.sync_count] = Sync(request[0], length, self.started_ns)
             self.sync_count += 1
+            if self.kept is not None:
+                self.kept.keep(request)
             return True
         elif opcode == FUSE_FSYNC or opcode == FUSE_FLUSH:
             self.commit_nowait(node, opcode == FUSE_FSYNC)

@@ -65,3 +65,8 @@ def rejection_errno(opcode: int, body: memoryview) -> int:
     if len(body) > _LONGEST_NAMING_BYTES:
         return errno.ENAMETOOLONG
     return errno.EINVAL if name_count and body[fixed_bytes:].tobytes().count(0) < name_count else 0
+
+
+def first_name(opcode: int, body: bytearray) -> bytes:
+    """Returns the first name in a request that has been let through."""
+    return bytes(body[_SHAPES[opcode].fixed_bytes :].partition(b"\0")[0])

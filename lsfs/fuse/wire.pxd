@@ -6,9 +6,9 @@ from posix.unistd cimport write
 
 cdef extern from "<linux/fuse.h>":
     enum:
-        FUSE_READ, FUSE_WRITE, FUSE_FSYNC, FUSE_FLUSH, FUSE_WRITE_CACHE
+        FUSE_READ, FUSE_WRITE, FUSE_FSYNC, FUSE_FLUSH, FUSE_FORGET, FUSE_BATCH_FORGET, FUSE_INTERRUPT, FUSE_WRITE_CACHE
     struct fuse_in_header:
-        uint32_t opcode
+        uint32_t len, opcode
         uint64_t unique, nodeid
     struct fuse_out_header:
         uint32_t len

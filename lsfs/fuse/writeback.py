@@ -87,6 +87,10 @@ class Writeback:
         """Syncs a file, and returns whether the daemon now has all that was written to it before the call."""
         return await self._ask(b"sync", path, inode) is not None
 
+    async def look_up(self, path: bytes, inode: int) -> bool:
+        """Opens a file and closes it again. Returns whether the kernel now knows the path to lead to this inode."""
+        return await self._ask(b"size", path, inode) is not None
+
     async def sync_under_lock(self, path: bytes, inode: int) -> RangeSync:
         """Tries to write back a file during a request that holds its inode lock, which fsync would wait for."""
         # Each try has a time limit, since a rename that waits for the lock would block the helper's path lookup.

@@ -8,7 +8,8 @@ import lsfs
 from engine.arrays import words
 from engine.pool.status import HEALTH_STATES
 from engine.storage.features import Feature
-from lsfs.control.ownership import opened, owning
+from lsfs.control.lock import owning
+from lsfs.control.ownership import opened
 from tests.mount.files import MIB, digest, noise
 
 

@@ -126,3 +126,13 @@ def test_set_id_bits_are_cleared_as_on_the_hosts_file_system(run_as):
         "2666, in group 8, echo x >> f: 666\n" in found and "2666, in group 7, echo x >> f: 2666\n" in found
     )
     assert found == expected
+
+
+def test_an_unprivileged_users_standby_takes_over(run_as):
+    script = """
+        lsfs init pool --size 256M && lsfs mount --create -o standby pool mnt
+        exec 5> mnt/lun && printf one >&5 && mkdir mnt/directory
+        kill -9 "$(lsfs status --json mnt | sed -n 's/^ *"pid": \\([0-9]*\\).*/\\1/p')"
+        printf two >&5 && lsfs restart mnt && printf three >&5 && exec 5>&-
+        lsfs umount mnt && grep -c 'taking over' pool/lsfs.log && lsfs mount pool mnt && ls mnt && cat mnt/lun"""
+    assert run_as(ALICE, script).stdout.endswith("2\ndirectory\nlun\nonetwothree")

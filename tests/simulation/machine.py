@@ -4,7 +4,9 @@ import contextlib
 from dataclasses import dataclass, replace
 from random import Random
 
+from engine.arrays import BLOCK_BYTES
 from engine.context import Context
+from engine.datapath.retention import OTHER_OPERATION_BYTES
 from engine.maintenance.check import Checker
 from engine.pool.lifecycle import format_pool, open_pool
 from engine.pool.recovery import Mode
@@ -48,6 +50,8 @@ class Machine:
     settings: Settings
     disks: list[Disk]
     transform: object = None
+    # The memory that a standby would find, if the machine has one.
+    shared: bytearray | None = None
 
     @classmethod
     async def formatted(
@@ -64,7 +68,13 @@ class Machine:
         return machine
 
     def context(self, read_only=False, delays=True):
-        return Context(self.settings, SeededRuntime(self.random, delays), read_only, self.transform)
+        retained = None if self.shared is None else memoryview(self.shared)
+        return Context(self.settings, SeededRuntime(self.random, delays), read_only, self.transform, retained)
+
+    def add_standby(self, spare_bytes):
+        """Gives the shared memory so much room beside that for the longest operation."""
+        longest_bytes = min(256, self.settings.batch_blocks) * BLOCK_BYTES + OTHER_OPERATION_BYTES
+        self.shared = bytearray(longest_bytes + spare_bytes)
 
     def mount(self, mode=Mode.NORMAL, read_only=False, delays=True):
         return open_pool(self.context(read_only, delays), self.disks, mode)
@@ -87,6 +97,10 @@ class Machine:
 
     def after_kill(self):
         return self._with([disk.after_kill() for disk in self.disks])
+
+    def after_takeover(self):
+        """Like `after_kill`, but the shared memory survives, if there is any."""
+        return replace(self.after_kill(), shared=self.shared and self.shared.copy())
 
     def plug_in(self):
         """Adds a blank disk like the others."""

@@ -76,6 +76,8 @@ class Plan:
     # Features that the pool lacks, as one of an older release does.
     without: Feature = NO_FEATURES
     scrambles: bool = False
+    # Whether a standby takes over at half of the cuts, and must find all that was acknowledged.
+    has_standby: bool = False
     weights: dict[str, float] = field(default_factory=lambda: WEIGHTS)
 
     @classmethod
@@ -145,6 +147,7 @@ class Simulation:
         by_seed = {
             "defers": seed % 4 == 3,
             "scrambles": seed % 5 == 4,
+            "has_standby": seed % 3 == 2,
             "without": Feature.BYTE_RANGES if seed % 7 == 5 else NO_FEATURES,
         }
         self.plan = replace(Plan.drawn(self._random), **by_seed | choices)
@@ -159,7 +162,7 @@ class Simulation:
                 cuts = run_seeded(self.seed, self._live, cut)
                 busy = [cut for cut in cuts if "unmount" not in cut.tasks]
                 cut = self._random.choice(busy[len(busy) // 2 :] if self._random.random() < 0.9 else cuts)
-                cut = replace(cut, machine=cut.machine.after_kill())
+                cut = replace(cut, machine=cut.machine.after_takeover())
                 run_seeded(self.seed, self._judge_all, cuts)
         except BaseException as error:
             error.add_note(
@@ -187,16 +190,22 @@ class Simulation:
             caches_bytes=random.choice((0, 400, 1000)) << 10,
         )
 
+        if plan.has_standby and not machine.shared:
+            machine.add_standby(random.choice((8, 100, 1000)) << 10)
         knows_cache = random.random() < 0.85
         for disk in machine.disks:
             disk.knows_cache = knows_cache
 
         def cut(rate=plan.cut_rate, last=False):
             if random.random() < rate * min(1, _DENSE_CUTS / (1 + len(cuts))) ** 3 or last:
-                killed = random.random() < plan.kill_rate
-                image = machine.after_kill() if killed else machine.after_power_cut()
-                promised = history.promised_after_kill() if killed else history.promised_after_power_cut()
-                tasks = under_way() | conditions(pool)
+                killed, tasks = random.random() < plan.kill_rate, under_way() | conditions(pool)
+                if plan.has_standby and random.random() < 0.5:
+                    image, promised, killed = machine.after_takeover(), history.last, True
+                    tasks.add("takeover")
+                elif killed:
+                    image, promised = machine.after_kill(), history.promised_after_kill()
+                else:
+                    image, promised = machine.after_power_cut(), history.promised_after_power_cut()
                 cuts.append(
                     Cut(
                         image,
@@ -296,7 +305,7 @@ class Simulation:
 
         def cut_again():
             if random.random() < self.plan.recovery_cut_rate and len(nested) < allowed:
-                image = machine.after_kill() if cut.killed else machine.after_power_cut()
+                image = machine.after_takeover() if cut.killed else machine.after_power_cut()
                 nested.append(
                     replace(cut, machine=image, tasks={"recovery"}, expendable=0, depth=cut.depth + 1)
                 )

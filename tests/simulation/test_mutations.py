@@ -9,6 +9,7 @@ from functools import partial
 import pytest
 
 from engine.datapath.flush import Flusher
+from engine.datapath.retention import Retention
 from engine.datapath.write_log import WriteLog
 from engine.metadata import recovery
 from engine.metadata.deltas import Deltas
@@ -33,6 +34,7 @@ PLAIN = {
     "defers": False,
     "scrambles": False,
     "falters": False,
+    "has_standby": False,
 }
 # Checkpoints, destages and clients all at once.
 CROWDED = {
@@ -97,6 +99,14 @@ SAFEGUARDS = {
     "the loading of a flush's pages before its transaction": (
         Mutation(Flusher, "_prepare", "each(MapChanges.prepare, changes)", "pass"),
         {"cut_rate": 0},
+    ),
+    "the replay of retained operations": (
+        Mutation(pool_recovery, "_recover", "operations += pool.retention", "pool.retention"),
+        {"has_standby": True},
+    ),
+    "the wait for a checkpoint before retained operations are dropped": (
+        Mutation(Retention, "_drop_durable", "self._log.durable", "self._roots.cut"),
+        {"has_standby": True},
     ),
     "the drop-deltas check": (Mutation(recovery, "_replay_deltas", "if len(voided):", "if False:"), CROWDED),
     "the bookmark": (Mutation(TranslationTable, "replay", "== RegionState.CONVERTED", "is None"), CROWDED),

@@ -17,7 +17,7 @@ from tests.simulation.power_loss import Simulation, Tally
 
 def test_a_thousand_cuts_all_recover_a_promised_prefix_and_fall_inside_every_task():
     # Runs with a disk that falters cost several times as much for each cut, and have a test of their own.
-    wanted, total = {*TASKS.values(), "degraded", "deferred writes", "fragments"}, Tally()
+    wanted, total = {*TASKS.values(), "degraded", "deferred writes", "fragments", "takeover"}, Tally()
     layouts = sorted(set(LAYOUTS))
     for seed in range(60):
         print(f"seed {seed}")

@@ -21,7 +21,7 @@ def _start_thread(function: Callable[..., None], *arguments: object) -> None:
     _thread.start_new_thread(function, arguments)
 
 
-class Supervisor:
+class ReaderWatch:
     def __init__(self, loop: RequestLoop, file_system: FileSystem) -> None:
         self._loop = loop
         self._file_system = file_system

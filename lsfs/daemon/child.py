@@ -1,0 +1,54 @@
+"""A node as its supervisor sees it: a process that runs `lsfs.daemon.node`, and the link to it."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+from lsfs.daemon.link import Link
+
+_PACKAGE_ROOT = Path(__file__).parents[2]
+
+
+def _environment() -> dict[str, str]:
+    environment = {name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"}
+    if str(_PACKAGE_ROOT) not in (sysconfig.get_path("purelib"), sysconfig.get_path("platlib")):
+        # This process may have found lsfs in its working directory, which it has left since.
+        environment["PYTHONPATH"] = os.pathsep.join(
+            filter(None, [str(_PACKAGE_ROOT), os.getenv("PYTHONPATH")])
+        )
+    return environment
+
+
+class Child:
+    def __init__(self, pool: Path) -> None:
+        """Starts a new interpreter, which loads the release that is installed now. `pool` is only for `ps`."""
+        ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        self.link = Link(ours)
+        with theirs:
+            command = [sys.executable, "-P", "-m", "lsfs.daemon.node", str(pool)]
+            self._process = subprocess.Popen(command, stdin=theirs.fileno(), env=_environment())
+        self.pid, self.fileno = self._process.pid, self.link.fileno
+        # Whether it has loaded, and whether it has gone on to serve.
+        self.is_ready = self.is_serving = False
+        # Why it has ended or is about to, if that is known better than its exit code tells.
+        self.problem: str | None = None
+
+    def send_signal(self, number: int) -> None:
+        self._process.send_signal(number)
+
+    def end(self) -> int:
+        """Kills the process if it still lives. Returns its exit code, once every thread and file of it has gone."""
+        self._process.kill()
+        self.link.close()
+        return self._process.wait()
+
+    def describe_end(self) -> str:
+        code = self.end()
+        how = (
+            f"was killed by signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exited with {code}"
+        )
+        return f"process {self.pid} " + (f"failed: {self.problem}" if self.problem else how)
