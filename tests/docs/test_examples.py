@@ -47,7 +47,8 @@ def _clean_up(directory):
         _attempt("losetup", "--detach", loop)
     for mount in _mounts_under(directory):
         if daemon := greet(mount.source):
-            os.kill(daemon["pid"], signal.SIGKILL)
+            for pid in filter(None, (daemon["supervisor_pid"], daemon["pid"])):
+                os.kill(pid, signal.SIGKILL)
         _attempt("fusermount3", "-u", "-z", mount.point)
 
 
@@ -91,7 +92,8 @@ def _run(command, directory):
 
 @needs_fuse
 @pytest.mark.parametrize(
-    "page", ["README.md", pytest.param("docs/recipes.md", marks=needs_root), "docs/recovery.md"]
+    "page",
+    ["README.md", pytest.param("docs/recipes.md", marks=needs_root), "docs/recovery.md", "docs/takeover.md"],
 )
 def test_shell_examples_succeed(page, scratch):
     script = "".join(examples(page, "sh"))

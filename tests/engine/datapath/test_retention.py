@@ -1,8 +1,11 @@
+import contextlib
 from unittest import mock
 
 import pytest
+import trio
 
 from engine.datapath import write_log
+from engine.datapath.retention import Retention
 from engine.datapath.write import Writer
 from engine.errors import Refused
 from engine.pool import lifecycle
@@ -10,19 +13,22 @@ from tests.engine.rig import BLOCK, get, new_machine, noise, put, root
 from tests.simulation.mutation import Mutation, simulated
 
 
-async def machine_with_standby(spare_bytes=8 * BLOCK):
-    machine = await new_machine()
-    machine.add_standby(spare_bytes)
+async def machine_with_standby(**settings):
+    machine = await new_machine(**settings)
+    machine.add_standby(8 * BLOCK)
     return machine
 
 
 @simulated(unchecked=Mutation(Writer, "_try_write", " and self._order.has_room()", ""))
 async def test_a_writer_that_never_syncs_loses_nothing_although_it_fills_the_memory_many_times(random):
-    machine, images, written = await machine_with_standby(), [], b""
-    async with machine.mount_and_abandon() as pool:
+    machine, images, written = await machine_with_standby(batch_blocks=1000), [], b""
+    async with contextlib.AsyncExitStack() as stack:
+        # As if the background could not keep up, so that the writer must make room.
+        stack.enter_context(mock.patch.object(Retention, "_keep_up", lambda self: trio.sleep_forever()))
+        pool = await stack.enter_async_context(machine.mount_and_abandon())
         lun = await put(pool, b"a")
-        while len(written) < 4 * len(machine.shared):
-            await pool.writer.write(lun, len(written), piece := noise(50, len(written)))
+        while len(written) < 3 * len(machine.shared):
+            await pool.writer.write(lun, len(written), piece := noise(100, len(written)))
             written += piece
             images.append((machine.after_takeover(), written))
         assert pool.context.counters.write_log_bytes_skipped
