@@ -65,6 +65,9 @@ class Upkeep:
 
     async def run(self) -> None:
         seen, uncommitted_ticks, ticks = -1, 0, 0
+        if not self._log.reached(self._log.sequence):
+            # What a predecessor retained has been waiting for its commit already.
+            self._committer.wake()
         while self._context.health.reason is None:
             await trio.sleep(TICK_SECONDS)
             ticks += 1

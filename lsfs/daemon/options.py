@@ -2,7 +2,6 @@
 
 import errno
 import os
-import signal
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -10,8 +9,6 @@ from typing import Any
 from lsfs.errors import Error
 from lsfs.text import is_member_id, parse_memory
 
-# Closing the terminal sends SIGHUP only to a daemon in the foreground, since one in the background has none.
-STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _FOR_THE_KERNEL = {"allow_other", "noatime", "noexec", "sync", "dirsync"}
 _UNDOES = {"exec": "noexec", "async": "sync", "atime": "noatime"}
 # For a remount, mount(8) repeats the options in the kernel's mount table. These among them are ignored.

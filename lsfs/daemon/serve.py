@@ -19,11 +19,12 @@ from lsfs.control.server import Server
 from lsfs.daemon import tuning
 from lsfs.daemon.live_mount import LiveMount
 from lsfs.daemon.log import LOG_NAME, log_to_pool
-from lsfs.daemon.options import STOP_SIGNALS, MountOptions
+from lsfs.daemon.options import MountOptions
 from lsfs.daemon.served_pool import ServedPool, served_pool
 from lsfs.daemon.supervised import Supervised
 from lsfs.errors import Error
 from lsfs.fuse.channel import MOST_DIRTY_BYTES
+from lsfs.service import STOP_SIGNALS
 from lsfs.version import VERSION
 
 log = logging.getLogger("lsfs")

@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import os
-import socket
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -14,6 +13,7 @@ from lsfs.daemon.log import LOG_NAME, log_to_stderr
 from lsfs.daemon.options import MountOptions
 from lsfs.daemon.supervisor import supervise
 from lsfs.errors import Error
+from lsfs.service import notify_systemd
 
 # A daemon that has started reports this byte, and its warnings separated by it. No path or message contains it.
 _READY = b"\0"
@@ -49,12 +49,6 @@ def _prepare(pool: Path, point: Path, create: bool, read_only: bool) -> None:
         )
 
 
-def _notify_systemd(warnings: list[str]) -> None:
-    if address := os.environ.pop("NOTIFY_SOCKET", None):
-        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notifier:
-            notifier.sendto(b"READY=1", "\0" + address[1:] if address.startswith("@") else address)
-
-
 def _run(
     pool: Path,
     point: Path,
@@ -79,7 +73,7 @@ def run_in_foreground(pool: Path, point: Path, options: MountOptions, create: bo
     """Serves the mount in this process until it ends, and tells systemd when it is ready."""
     mounting.require_fuse()
     log_to_stderr()
-    _run(pool, point, options, create, _notify_systemd, logs_to_stderr=True)
+    _run(pool, point, options, create, lambda warnings: notify_systemd(), logs_to_stderr=True)
 
 
 def run_in_background(pool: Path, point: Path, options: MountOptions, create: bool) -> list[str]:

@@ -12,9 +12,8 @@ import logging
 import os
 import select
 import signal
-import socket
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 from lsfs.control.listening import listening
@@ -22,35 +21,21 @@ from lsfs.control.lock import owning
 from lsfs.daemon import link
 from lsfs.daemon.child import Child
 from lsfs.daemon.log import LOG_NAME, log_once_to_pool
-from lsfs.daemon.options import STOP_SIGNALS, MountOptions
+from lsfs.daemon.options import MountOptions
 from lsfs.daemon.takeover_policy import Deaths, standby_delay_seconds
 from lsfs.errors import Error
+from lsfs.service import STOP_SIGNALS, catch_stop_signals
 
 
 def supervise(
     pool: Path, point: Path, options: MountOptions, ready: Callable[[list[str]], None], logs_to_stderr: bool
 ) -> None:
     """Does what `lsfs.daemon.serve.serve` does, through nodes."""
-    with owning(pool) as lock, listening(pool) as listeners, _stop_signals() as signals:
+    with owning(pool) as lock, listening(pool) as listeners, catch_stop_signals() as signals:
         descriptors = [lock, os.memfd_create("lsfs"), *(listener.fileno() for listener in listeners)]
         orders = {"pool": str(pool), "point": str(point), "logs_to_stderr": logs_to_stderr}
         with contextlib.closing(_Supervisor(pool, options, orders, descriptors, ready)) as supervisor:
             supervisor.run(signals)
-
-
-@contextlib.contextmanager
-def _stop_signals() -> Iterator[socket.socket]:
-    """Yields a socket that gets a byte for each signal to stop."""
-    reader, writer = socket.socketpair()
-    with reader, writer:
-        writer.setblocking(False)
-        signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)
-        for number in STOP_SIGNALS:
-            signal.signal(number, lambda number, frame: None)
-        try:
-            yield reader
-        finally:
-            signal.set_wakeup_fd(-1)
 
 
 class _Supervisor:
@@ -88,13 +73,13 @@ class _Supervisor:
         for descriptor in self._device:
             os.close(descriptor)
 
-    def run(self, signals: socket.socket) -> None:
+    def run(self, signals: int) -> None:
         while not self._is_over:
             wait_seconds = self._keep_a_standby()
-            sources: list[socket.socket | Child] = [signals, *self._children()]
+            sources: list[int | Child] = [signals, *self._children()]
             readable, _, _ = select.select(sources, [], [], wait_seconds)
             if signals in readable:
-                self._stop(signals.recv(1)[0])
+                self._stop(os.read(signals, 1)[0])
             elif readable and isinstance(child := readable[0], Child):
                 self._hear(child, child.link.receive())
             if self._ready and self._warnings is not None and (self._standby_pid() or self._standby_failures):

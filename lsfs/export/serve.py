@@ -4,15 +4,13 @@ import contextlib
 import errno
 import os
 import select
-import signal
 import socket
 from collections.abc import Callable, Iterator, Sequence
 
 from lsfs import mounts
 from lsfs.errors import Error
 from lsfs.export.nbdkit import Nbdkit
-
-_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+from lsfs.service import catch_stop_signals, notify_systemd
 
 
 def serve(
@@ -27,7 +25,7 @@ def serve(
     """
     with (
         _open_directory(path) as (directory, device),
-        _catch_stop_signals() as stop_fd,
+        catch_stop_signals() as stop_fd,
         listening as listeners,
     ):
         nbdkit = Nbdkit(directory, listeners, options)
@@ -54,7 +52,7 @@ def _supervise(nbdkit: Nbdkit, stop_fd: int, path: str, device: int, announce: C
                 awaited.remove(nbdkit.ready_fd)
                 if os.read(nbdkit.ready_fd, 64):
                     announce()
-                    _notify_systemd()
+                    notify_systemd()
     raise Error(errno.ENOTCONN, f"{path} has been unmounted, so it is no longer exported")
 
 
@@ -80,29 +78,3 @@ def _open_directory(path: str) -> Iterator[tuple[int, int]]:
         yield directory, device
     finally:
         os.close(directory)
-
-
-@contextlib.contextmanager
-def _catch_stop_signals() -> Iterator[int]:
-    """Yields a descriptor that a stop signal makes readable. A second signal cannot then cut the clean-up short."""
-    reader, writer = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
-    previous_fd = signal.set_wakeup_fd(writer)
-    # An export that nohup started must survive its terminal.
-    caught = [
-        each for each in _STOP_SIGNALS if (each, signal.getsignal(each)) != (signal.SIGHUP, signal.SIG_IGN)
-    ]
-    previous = {number: signal.signal(number, lambda *_: None) for number in caught}
-    try:
-        yield reader
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-        signal.set_wakeup_fd(previous_fd)
-        os.close(reader)
-        os.close(writer)
-
-
-def _notify_systemd() -> None:
-    if address := os.environ.get("NOTIFY_SOCKET"):
-        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notifier:
-            notifier.sendto(b"READY=1", "\0" + address[1:] if address.startswith("@") else address)

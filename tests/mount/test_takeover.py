@@ -2,16 +2,19 @@
 
 import errno
 import fcntl
+import json
 import mmap
 import os
 import random
 import shutil
+import signal
 import time
 
 import pytest
 
 from lsfs.fuse import protocol
 from tests.mount.busy_clients import DirectReader, DirectWriter, Guest, Namer, working
+from tests.mount.exporting import Export
 from tests.mount.files import KIB, MIB, fails_with, fill, noise, opened, rename_with_flags, write_synced
 from tests.mount.site import wait_for
 from tests.mount.standby import mount_with_standby, plant, ready_status, take_over
@@ -164,3 +167,30 @@ def test_a_read_only_mount_stays_so_until_it_is_remounted(host):
     take_over(mount)
     (mount / "directory/lun").write_bytes(b"written")
     mount.umount_and_check()
+
+
+def test_nbd_clients_go_on_through_takeovers(host):
+    mount = mount_with_standby(host)
+    host.shell("truncate -s 64M mnt/lun")
+    with Export(host, mount.point) as export:
+        job = "--rw=randwrite --bsrange=4k-64k --iodepth=16 --size=64M --verify=crc32c --verify_backlog=256"
+        timing = (
+            "--time_based",
+            "--runtime=600",
+            "--verify_fatal=1",
+            "--output-format=json",
+            "--output=fio.json",
+        )
+        fio = host.start(
+            "fio", "--name=a", "--ioengine=nbd", f"--uri={export.uri('lun')}", *job.split(), *timing
+        )
+        for _ in range(3):
+            wait_for(lambda: fio.poll() is not None or mount.status()["counters"]["client_reads"] > 500)
+            assert fio.poll() is None, fio.stderr.read()
+            take_over(mount)
+        wait_for(lambda: fio.poll() is not None or mount.status()["counters"]["client_reads"] > 500)
+        fio.send_signal(signal.SIGINT)
+        fio.wait(60)
+        report = (host / "fio.json").read_text()
+        assert json.loads(report[report.index("{") :])["jobs"][0]["error"] == 0
+        assert "cannot" not in export.log()

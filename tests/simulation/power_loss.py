@@ -224,6 +224,8 @@ class Simulation:
             contextlib.AsyncExitStack() as serving,
         ):
             require_prefix(pool, start)
+            # The history begins with a durable state, which that of a takeover is not yet.
+            await pool.log.commit()
             serving.enter_context(machine.serving())
             self._casualties = len(pool.members.absent())
             history = History(pool.log.sequence, start.history.at(pool.log.sequence))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tools.benchmarks import chart, guests, host, report
 from tools.benchmarks.comparison import Comparison, compare
-from tools.benchmarks.corpus import Corpus
+from tools.benchmarks.corpus import corpus_in
 from tools.benchmarks.figures import Figure, Series, combine, format_number
 from tools.benchmarks.lsfs_store import Lsfs
 from tools.benchmarks.options import Options, parse
@@ -76,7 +76,7 @@ def _plan(options: Options, scratch: Path) -> Plan:
     has_clones = "guest-clones" in options.rows
     return Plan(
         options.rows,
-        Corpus(scratch),
+        corpus_in(scratch),
         lun_bytes=options.size_bytes or GIB,
         seconds=options.seconds or 5,
         guest_seconds=options.seconds or 4,

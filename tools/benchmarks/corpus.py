@@ -6,7 +6,7 @@ import sys
 import sysconfig
 import tarfile
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 from tools.benchmarks import host
@@ -37,11 +37,6 @@ class Corpus:
     def images(self) -> list[Path]:
         """ext4 images that share a base, each with a part of its own: one Python library, if there is one."""
         return self._build_images(range(_IMAGE_COUNT))
-
-    @cached_property
-    def first_image(self) -> Path:
-        """The first of `images`, for a measurement that needs no other. Use it instead of them, not as well."""
-        return self._build_images([0])[0]
 
     @cached_property
     def extra_image(self) -> Path:
@@ -77,6 +72,12 @@ class Corpus:
         # Or the first store would be measured while the host writes these out.
         os.sync()
         return images
+
+
+@cache
+def corpus_in(scratch: Path) -> Corpus:
+    """Returns the one corpus of a scratch directory, which all rows, suites and runs share."""
+    return Corpus(scratch)
 
 
 def _python_libraries() -> list[Path]:

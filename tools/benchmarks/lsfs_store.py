@@ -29,6 +29,7 @@ class Lsfs(Store):
         device: Path | None = None,
         parity: int = 0,
         memory_bytes: int | None = None,
+        standby: bool = False,
         daemon_command: Sequence[str] = LSFS,
         lifetime_seconds: float = SERVER_LIFETIME_SECONDS,
     ) -> None:
@@ -38,6 +39,7 @@ class Lsfs(Store):
         self._device = device
         self._parity = parity
         self._memory_bytes = memory_bytes
+        self._standby = standby
         self._daemon_command = daemon_command
         self._lifetime_seconds = lifetime_seconds
 
@@ -75,6 +77,8 @@ class Lsfs(Store):
         command: list[Argument] = [*self._daemon_command, "mount", "--foreground", self.pool, self.mountpoint]
         if self._memory_bytes:
             command += ["--memory", self._memory_bytes]
+        if self._standby:
+            command += ["-o", "standby"]
         self._server = Server(command, self.directory / "daemon.log", self._lifetime_seconds)
         self._mounts.enter_context(fuse_mount(self._server, self.mountpoint))
 
@@ -95,6 +99,9 @@ class Lsfs(Store):
 
     def gc(self) -> None:
         run(*LSFS, "gc", self.mountpoint)
+
+    def restart(self) -> None:
+        run(*LSFS, "restart", self.mountpoint)
 
     def snapshot(self, lun: Path, name: str) -> Path:
         """Asks the daemon directly: starting the command a thousand times would take minutes."""

@@ -8,6 +8,7 @@ from engine.datapath import write_log
 from engine.datapath.retention import Retention
 from engine.datapath.write import Writer
 from engine.errors import Refused
+from engine.maintenance.upkeep import Upkeep
 from engine.pool import lifecycle
 from tests.engine.rig import BLOCK, get, new_machine, noise, put, root
 from tests.simulation.mutation import Mutation, simulated
@@ -78,3 +79,14 @@ async def test_a_deleted_file_that_the_predecessor_held_is_not_destroyed(random)
     async with lifecycle.open_pool(successor.context(), successor.disks, held={lun.id: 1}) as pool:
         await pool.namespace.reap()
         assert await pool.reader.read(pool.catalog.get(lun.id), 0, 99) == b"still here"
+
+
+@simulated(waiting=Mutation(Upkeep, "run", "if not self._log.reached(self._log.sequence):", "if False:"))
+async def test_a_successor_commits_at_once_so_that_takeovers_in_a_row_do_not_put_that_off(random):
+    machine = await machine_with_standby()
+    async with machine.mount_and_abandon() as pool:
+        await pool.writer.write(await put(pool, b"a"), 0, b"unsynced")
+    async with (successor := machine.after_takeover()).mount_and_abandon():
+        await trio.sleep(0.5)
+    async with successor.after_power_cut().mount() as pool:
+        assert await get(pool, b"a") == b"unsynced"

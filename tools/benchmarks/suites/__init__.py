@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tools.benchmarks.figures import Figure
 from tools.benchmarks.options import Options
-from tools.benchmarks.suites import ceiling, idle, nbd, parity, scale, slow, snapshots, steady
+from tools.benchmarks.suites import ceiling, idle, nbd, parity, scale, slow, snapshots, standby, steady
 
 
 @dataclass(frozen=True)
@@ -26,5 +26,6 @@ SUITES = {
     "snapshots": Suite("Snapshots, clones, shared copies and send", snapshots.measure),
     "slow": Suite("Cached reads beside clients that wait for a slow member", slow.measure, default_runs=3),
     "nbd": Suite("Small requests through lsfs export, beside qemu-nbd", nbd.measure, default_runs=3),
+    "standby": Suite("What a standby costs, and the pause of a takeover", standby.measure, default_runs=3),
     "parity": Suite("Space, speed and rebuilds of a 4+2 pool", parity.measure, default_runs=3),
 }

@@ -3,11 +3,10 @@
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from pathlib import Path
 
 from tools.benchmarks import fio, host
-from tools.benchmarks.corpus import Corpus
+from tools.benchmarks.corpus import corpus_in
 from tools.benchmarks.figures import Figure, Target
 from tools.benchmarks.lsfs_store import LSFS, Lsfs
 from tools.benchmarks.options import Options
@@ -21,7 +20,7 @@ _QEMU_CACHE_MODES = {"its default cache": [], "--cache=none": ["--cache=none"]}
 
 
 def measure(options: Options, scratch: Path) -> Iterator[Figure]:
-    seconds, image = options.seconds or 4, _image(scratch)
+    seconds, image = options.seconds or 4, corpus_in(scratch).images[0]
     with Lsfs(scratch) as store:
         lun, qcow2, path = store.mountpoint / _NAME, store.directory / "disk.qcow2", store.directory / "nbd"
         run("qemu-img", "convert", "-f", "raw", "-O", "qcow2", image, qcow2)
@@ -48,13 +47,6 @@ def measure(options: Options, scratch: Path) -> Iterator[Figure]:
         yield Figure(f"4 KiB {kind}, lsfs export", "IOPS", ours[kind])
         yield Figure(f"4 KiB {kind}, qemu-nbd on qcow2", "IOPS", theirs[kind])
         yield Figure(f"4 KiB {kind}, lsfs export to qcow2", "x", ours[kind] / theirs[kind], _SHARE_OF_QCOW2)
-
-
-@cache
-def _image(scratch: Path) -> Path:
-    """Builds one image for all runs, in a directory of its own since the rows may have built theirs."""
-    (scratch / "nbd").mkdir()
-    return Corpus(scratch / "nbd").first_image
 
 
 def _warm(lun: Path) -> None:

@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 
 from tools.benchmarks import fio, guest_load, host
-from tools.benchmarks.corpus import IMAGE_BYTES, Corpus
+from tools.benchmarks.corpus import IMAGE_BYTES, corpus_in
 from tools.benchmarks.figures import Figure, Target
 from tools.benchmarks.lsfs_store import Lsfs
 from tools.benchmarks.options import Options
@@ -36,19 +36,16 @@ _SMALL_WRITES = {
 
 
 def measure(options: Options, scratch: Path) -> Iterator[Figure]:
-    with host.scratch_directory(scratch, "standby") as directory:
-        images = Corpus(directory).images
-        for image in images:
-            run("dd", f"if={image}", f"of={os.devnull}", "bs=1M")
-        with Lsfs(scratch) as plain, Lsfs(scratch, standby=True) as paired:
-            added_bytes = pss_bytes(paired.pid) - pss_bytes(plain.pid)
-            yield Figure("Memory added to a fresh mount, PSS", "MiB", added_bytes / MIB)
-            with MemoryWatch(lambda: plain.pid) as without, MemoryWatch(lambda: paired.pid) as beside:
-                yield from _speeds(plain, paired, images, options.seconds or 3)
-            yield Figure(
-                "Memory added at the peak, PSS", "MiB", (beside.peak_bytes - without.peak_bytes) / MIB
-            )
-            yield from _pauses(paired, images)
+    images = corpus_in(scratch).images
+    for image in images:
+        run("dd", f"if={image}", f"of={os.devnull}", "bs=1M")
+    with Lsfs(scratch) as plain, Lsfs(scratch, standby=True) as paired:
+        added_bytes = pss_bytes(paired.pid) - pss_bytes(plain.pid)
+        yield Figure("Memory added to a fresh mount, PSS", "MiB", added_bytes / MIB)
+        with MemoryWatch(lambda: plain.pid) as without, MemoryWatch(lambda: paired.pid) as beside:
+            yield from _speeds(plain, paired, images, options.seconds or 3)
+        yield Figure("Memory added at the peak, PSS", "MiB", (beside.peak_bytes - without.peak_bytes) / MIB)
+        yield from _pauses(paired, images)
 
 
 def _speeds(plain: Lsfs, paired: Lsfs, images: list[Path], seconds: int) -> Iterator[Figure]:
