@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from engine.errors import Refused
+from engine.errors import Refused, Unavailable
 from engine.storage.claims import Claim, LabelReading
 from engine.storage.device import Device
 from engine.storage.divergence import choose_label
@@ -56,7 +56,9 @@ def roll_call(
 
 def _unreadable_refusal(errors: dict[str, OSError]) -> Refused:
     causes = ", ".join(f"{path} ({error.strerror})" for path, error in errors.items())
-    return Refused(errno.EIO, f"cannot read the labels of {causes}; try again once the device answers")
+    refusal = Refused(errno.EIO, f"cannot read the labels of {causes}; try again once the device answers")
+    refusal.__cause__ = Unavailable(causes, device_down=True)
+    return refusal
 
 
 def _mark_unreadable(missing: list[Attendance], paths: list[str]) -> None:

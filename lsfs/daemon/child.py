@@ -1,4 +1,4 @@
-"""A node as its supervisor sees it: a process that runs `lsfs.daemon.node`, and the link to it."""
+"""A child of the supervisor, as that sees it: a process that runs `lsfs.daemon.node`, and the link to it."""
 
 import os
 import signal
@@ -34,6 +34,8 @@ class Child:
         self.pid, self.fileno = self._process.pid, self.link.fileno
         # Whether it has loaded, and whether it has gone on to serve.
         self.is_ready = self.is_serving = False
+        # The standby's process id, as a server was last told it.
+        self.known_standby: int | None = None
         # Why it has ended or is about to, if that is known better than its exit code tells.
         self.problem: str | None = None
 

@@ -1,7 +1,7 @@
-"""The messages between the supervisor and each node that it has started, on a socket pair.
+"""The messages between the supervisor and each of its children, on a socket pair.
 
 After an upgrade the two are of different releases. So `VERSION` must rise with any change to these messages, or to
-the layout of the shared memory. A supervisor gives the mount only to a node of its own version.
+the layout of the shared memory. A supervisor gives the mount only to a child of its own version.
 """
 
 import contextlib
@@ -9,6 +9,7 @@ import json
 import os
 import socket
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -18,21 +19,41 @@ VERSION = 1
 _MOST_BYTES, _MOST_DESCRIPTORS = 1 << 17, 8
 
 Kind = Literal[
-    # From a node.
-    "standing by",  # It has loaded. With `version`.
+    # From a child.
+    "standing by",  # It has loaded. With `version`, and the `layout` of the shared memory as it would have it.
+    "opened",  # It has opened the pool. With the `options` with which a successor must do so.
     "mounted",  # With `mount`, and the descriptor of /dev/fuse.
     "serving",  # With `warnings`.
     "caught up",  # It has answered all that its predecessor left.
-    "writable",  # It has reopened a read-only pool for writing.
-    "renew",  # It asks for a new standby, to hand over to.
+    "new standby",  # It asks for one, to hand over to. The answer is of the same kind, with `error`.
     "handing over",  # It is about to exit for that.
-    "closing",  # The mount is ending. With `by_signal`.
-    "ended",  # With `error`, which is null or an errno and a message.
+    "stopping",  # It has got a signal to stop.
+    "closing",  # The mount is ending. With `has_synced`.
+    "ended",  # With `error`, which is null or an errno and a message, and `awaits_device`.
     # From the supervisor.
-    "serve",  # With the fields of `lsfs.daemon.supervised.Supervised`, and its descriptors.
+    "serve",  # With the fields of an Assignment.
     "standby",  # With `pid`, which is null while none is ready.
-    "renewed",  # With `error`, which is null or a message.
 ]
+
+
+@dataclass
+class Assignment:
+    """What a child needs to serve.
+
+    The descriptors that come with it are the pool's lock, the shared memory, the control sockets, and /dev/fuse if
+    there is a `mount` yet.
+    """
+
+    pool: str
+    point: str
+    options: dict[str, Any]
+    logs_to_stderr: bool
+    mount: list[Any] | None = None
+    takeovers: int = 0
+    # What became of the predecessor, if there was one.
+    cause: str = ""
+    # Whether a predecessor that was stopping has already fetched the kernel's dirty pages.
+    has_synced: bool = False
 
 
 class Message(NamedTuple):

@@ -17,6 +17,7 @@ from lsfs.control.ownership import public_errors
 from lsfs.control.replies import MountStatus
 from lsfs.control.server import Server
 from lsfs.daemon.guests import sync_guests
+from lsfs.daemon.reopening import require_reopenable
 from lsfs.daemon.served_pool import ServedPool
 from lsfs.daemon.supervised import Supervised
 from lsfs.errors import Error
@@ -44,9 +45,9 @@ class LiveMount:
         """Takes ownership of `descriptor`, the open /dev/fuse. `warnings` are shown in every status."""
         self._served, self._mount, self._descriptor, self._warnings = served, mount, descriptor, warnings
         self._writeback = Writeback(mount)
-        self._supervised, handover = supervised, supervised.handover if supervised else None
-        self._file_system = FileSystem(served.pool, self._writeback, handover)
-        self.channel = Channel(descriptor, self._file_system, served.options.parallel_writes, handover)
+        self._supervised, shared = supervised, supervised.shared if supervised else None
+        self._file_system = FileSystem(served.pool, self._writeback, shared)
+        self.channel = Channel(descriptor, self._file_system, served.options.parallel_writes, shared)
         self._reopening_wanted, self._reopening_tried = trio.Event(), trio.Event()
         self._reopening_failure: Error | None = None
 
@@ -80,7 +81,7 @@ class LiveMount:
             "pid": os.getpid(),
             "supervisor_pid": supervised.supervisor_pid if supervised else None,
             "standby_pid": supervised.standby_pid if supervised else None,
-            "takeovers": supervised.takeovers if supervised else 0,
+            "takeovers": supervised.assignment.takeovers if supervised else 0,
             "mount_point": str((place or self._mount).point),
             "warnings": held + self._warnings + (supervised.warnings if supervised else []),
             "latency": {name: histogram.summary() for name, histogram in self.channel.latency.items()},
@@ -90,9 +91,10 @@ class LiveMount:
         return await self._file_system.fetch_dirty_pages(inodes)
 
     async def refresh_entry(self, inode: Inode) -> None:
-        """Opening the name is tried first, which the replaced inode refuses with ESTALE.
+        """Has the kernel look an inode's name up again, by opening it: the replaced inode refuses that with ESTALE.
 
-        A notice may wait in the kernel for a request to be answered. If the daemon is killed then, it can never exit.
+        A notice to the kernel is the last resort. It may wait for a request to be answered, and a daemon that is
+        killed meanwhile can never exit.
         """
         path = await self._served.pool.files.path(inode)
         if not (path and await self._writeback.look_up(path, inode.id)):
@@ -107,6 +109,7 @@ class LiveMount:
         if waiting.cancelled_caught:
             raise Error(errno.EBUSY, "another command is running on the pool; try again once it has ended")
         pool = self._served.pool
+        await require_reopenable(pool, self._supervised.pool)
         # What the members hold need not be replayed, which shortens the pause.
         with public_errors():
             if not pool.context.health.opened_read_only:
@@ -160,7 +163,7 @@ class LiveMount:
         try:
             await self._served.open(read_only=False, held=self._file_system.lookups)
             if self._supervised:
-                self._supervised.tell("writable")
+                self._supervised.note_opened(read_only=False)
             log.info("remounted read-write")
         except Error as error:
             log.error("cannot remount read-write: %s", error)

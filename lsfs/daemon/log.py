@@ -22,21 +22,26 @@ class _Formatter(logging.Formatter):
 
 
 class _PoolLog(logging.handlers.RotatingFileHandler):
-    """A rotating log file that belongs to the pool's owner, and has its space allocated in advance."""
+    """A log file that belongs to the pool's owner. One that rotates has its space allocated in advance."""
+
+    def __init__(self, path: Path, most_bytes: int) -> None:
+        self._most_bytes = most_bytes
+        super().__init__(path, maxBytes=most_bytes, backupCount=1)
 
     def _open(self) -> TextIOWrapper:
-        # Every command imports this module, and those that only ask a daemon must not load the engine.
-        from engine.storage.host import KEEP_SIZE, fallocate
-
         descriptor = os.open(self.baseFilename, os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_NOFOLLOW, 0o600)
         with contextlib.suppress(OSError):
             # A log that root began would otherwise be closed to the pool's owner.
             directory, status = os.stat(os.path.dirname(self.baseFilename)), os.fstat(descriptor)
             if status.st_size == 0 and status.st_nlink == 1:
                 os.fchown(descriptor, directory.st_uid, directory.st_gid)
-        # Allocated ahead, so that the log can still say that the host is full.
-        with contextlib.suppress(OSError):
-            fallocate(descriptor, KEEP_SIZE, 0, _LOG_BYTES)
+        if self._most_bytes:
+            # Every command imports this module, and those that only ask a daemon must not load the engine.
+            from engine.storage.host import KEEP_SIZE, fallocate
+
+            # Allocated ahead, so that the log can still say that the host is full.
+            with contextlib.suppress(OSError):
+                fallocate(descriptor, KEEP_SIZE, 0, self._most_bytes)
         return open(descriptor, "a", encoding="utf-8", errors="backslashreplace")
 
 
@@ -57,7 +62,7 @@ def log_to_stderr() -> None:
 def log_to_pool(pool: Path) -> None:
     """Starts logging to the pool's directory. If the log cannot be opened there, the daemon goes on without it."""
     with contextlib.suppress(OSError):
-        _attach(_PoolLog(pool / LOG_NAME, maxBytes=_LOG_BYTES, backupCount=1), _POOL_LAYOUT)
+        _attach(_PoolLog(pool / LOG_NAME, _LOG_BYTES), _POOL_LAYOUT)
 
 
 def log_once_to_pool(pool: Path, level: int, message: str) -> None:
@@ -65,7 +70,7 @@ def log_once_to_pool(pool: Path, level: int, message: str) -> None:
     logger = logging.getLogger("lsfs")
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):
-            handler = stack.enter_context(contextlib.closing(_PoolLog(pool / LOG_NAME)))
+            handler = stack.enter_context(contextlib.closing(_PoolLog(pool / LOG_NAME, 0)))
             _attach(handler, _POOL_LAYOUT)
             stack.callback(logger.removeHandler, handler)
         logger.log(level, "%s", message, extra={"reported": True} if level == logging.CRITICAL else None)

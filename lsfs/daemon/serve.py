@@ -30,7 +30,7 @@ from lsfs.version import VERSION
 log = logging.getLogger("lsfs")
 
 
-class _Task(NamedTuple):
+class _Service(NamedTuple):
     """What this process is to serve, and for whom."""
 
     directory: Path
@@ -46,7 +46,7 @@ def serve(directory: Path, point: Path, options: MountOptions, ready: Callable[[
     `ready` is called with the warnings for the user once the mount answers requests.
     """
     with owning(directory):
-        _run(_Task(directory, point, options, ready, None))
+        _run(_Service(directory, point, options, ready, None))
 
 
 def serve_supervised(supervised: Supervised) -> None:
@@ -55,33 +55,38 @@ def serve_supervised(supervised: Supervised) -> None:
     def ready(warnings: list[str]) -> None:
         supervised.tell("serving", warnings=warnings)
 
-    _run(_Task(supervised.pool, supervised.point, supervised.options, ready, supervised))
+    _run(_Service(supervised.pool, Path(supervised.assignment.point), supervised.options, ready, supervised))
 
 
-def _run(task: _Task) -> None:
+def _run(service: _Service) -> None:
     tuning.tune_allocation()
     try:
-        trio.run(_serve, task)
+        trio.run(_serve, service)
     except Error:
         raise
     except Exception as bug:
         log.critical("stopped by a bug; nothing more was written", exc_info=bug)
-        raise Error(errno.EIO, f"stopped by a bug; the traceback is in {task.directory / LOG_NAME}") from bug
+        raise Error(
+            errno.EIO, f"stopped by a bug; the traceback is in {service.directory / LOG_NAME}"
+        ) from bug
 
 
-async def _serve(task: _Task) -> None:
-    directory, supervised = task.directory, task.supervised
+async def _serve(service: _Service) -> None:
+    directory, supervised = service.directory, service.supervised
     warnings = tuning.become_io_flusher()
-    server, failure = Server(directory, task.point, supervised.supervisor_pid if supervised else None), None
-    held = supervised.handover.view.lookups() if supervised and supervised.handover else {}
+    server, failure = (
+        Server(directory, service.point, supervised.supervisor_pid if supervised else None),
+        None,
+    )
+    held = supervised.shared.view.lookups() if supervised and supervised.shared else {}
     if is_successor := bool(supervised and supervised.attached):
         log_to_pool(directory)
-        log.warning("taking over, since %s", supervised and supervised.cause)
+        log.warning("taking over, since %s", supervised and supervised.assignment.cause)
     with trio.open_signal_receiver(*STOP_SIGNALS) as signals, contextlib.ExitStack() as stack:
         async with trio.open_nursery() as nursery:
             try:
                 retained = supervised.retained if supervised else None
-                async with served_pool(directory, task.options, retained, held) as served:
+                async with served_pool(directory, service.options, retained, held) as served:
                     if not is_successor:
                         log_to_pool(directory)
                     for listener in (
@@ -89,8 +94,9 @@ async def _serve(task: _Task) -> None:
                     ):
                         nursery.start_soon(server.accept, listener)
                     if supervised:
+                        supervised.note_opened(service.options.read_only)
                         nursery.start_soon(_follow_supervisor, supervised)
-                    unsynced = await _serve_mount(task, served, server, signals, warnings)
+                    unsynced = await _serve_mount(service, served, server, signals, warnings)
                 if unsynced:
                     names = ", ".join(unsynced)
                     raise Error(
@@ -128,42 +134,49 @@ def _prepare_mount_point(pool: Pool, point: Path) -> list[str]:
     return []
 
 
-def _attach(task: _Task, pool: Pool) -> tuple[mounts.Mount, int, list[str]]:
+def _attach(service: _Service, pool: Pool) -> tuple[mounts.Mount, int, list[str]]:
     """Returns the mount, the descriptor of /dev/fuse and any warnings. It mounts, unless a predecessor has."""
-    if task.supervised and task.supervised.attached:
-        return *task.supervised.attached, []
-    warnings = _prepare_mount_point(pool, task.point)
-    words = [*sorted(task.options.kernel), "ro" if task.options.read_only else "rw"]
-    mount, descriptor = mounting.attach(task.directory, task.point, words)
-    if task.supervised:
-        task.supervised.entrust(mount, descriptor)
+    if service.supervised and service.supervised.attached:
+        return *service.supervised.attached, []
+    warnings = _prepare_mount_point(pool, service.point)
+    words = [*sorted(service.options.kernel), "ro" if service.options.read_only else "rw"]
+    mount, descriptor = mounting.attach(service.directory, service.point, words)
+    if service.supervised:
+        service.supervised.register_mount(mount, descriptor)
     return mount, descriptor, warnings
 
 
 async def _serve_mount(
-    task: _Task, served: ServedPool, server: Server, signals: AsyncIterator[int], lasting_warnings: list[str]
+    service: _Service,
+    served: ServedPool,
+    server: Server,
+    signals: AsyncIterator[int],
+    lasting_warnings: list[str],
 ) -> list[str]:
     """Mounts and serves the open pool. Returns the names of what could not be synced if a signal ended the mount."""
-    mount, descriptor, warnings = _attach(task, served.pool)
-    supervised = task.supervised
+    mount, descriptor, warnings = _attach(service, served.pool)
+    supervised = service.supervised
     live, unsynced = LiveMount(served, mount, descriptor, lasting_warnings, supervised), list[str]()
 
     async def stop_on_signal() -> None:
         await live.channel.initialised.wait()
-        if not (supervised and supervised.takeovers):
+        if not (supervised and supervised.assignment.takeovers):
             tuning.tune_page_cache(mount, MOST_DIRTY_BYTES)
-        task.ready(_log_start(served.pool, task.point, warnings + lasting_warnings))
+        service.ready(_log_start(served.pool, service.point, warnings + lasting_warnings))
         if supervised:
             nursery.start_soon(supervised.report_catching_up)
         log.info("stopping on %s", signal.Signals(await anext(signals)).name)
         if supervised:
-            supervised.tell("closing", by_signal=True)
-        unsynced.extend(await live.sync())
+            supervised.tell("stopping")
+        if not (supervised and supervised.assignment.has_synced):
+            unsynced.extend(await live.sync())
+        if supervised:
+            supervised.tell("closing", has_synced=not unsynced)
         await live.detach()
         nursery.cancel_scope.cancel()
 
     async def serve_commands() -> None:
-        await live.serve_commands(server, task.directory)
+        await live.serve_commands(server, service.directory)
         nursery.cancel_scope.cancel()
 
     async with contextlib.aclosing(live), trio.open_nursery() as nursery:
@@ -171,7 +184,7 @@ async def _serve_mount(
         nursery.start_soon(stop_on_signal)
         await live.channel.run()
         if supervised:
-            supervised.tell("closing", by_signal=False)
+            supervised.tell("closing", has_synced=False)
         nursery.cancel_scope.cancel()
     return unsynced
 

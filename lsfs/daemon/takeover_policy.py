@@ -1,4 +1,4 @@
-"""Decides when deaths of the serving process are a crash that repeats. It only computes."""
+"""Decides when deaths of the serving process are a crash that repeats, and how long to wait. It only computes."""
 
 from collections import deque
 
@@ -7,6 +7,10 @@ _MOST_DEATHS_IN_A_ROW = 5
 # A bug in background work lets each successor catch up first. A kill from outside says nothing about the engine.
 _MOST_CRASHES, _CRASH_WINDOW_SECONDS = 5, 60
 _FIRST_DELAY_SECONDS, _LONGEST_DELAY_SECONDS = 0.5, 60
+# The pause before a takeover is tried again, if a device gave no answer or no process could be started.
+RETRY_SECONDS = 1
+# For so long after a restart, the old release takes over again if the new one fails.
+FALLBACK_SECONDS = 60
 
 
 class Deaths:
@@ -21,7 +25,7 @@ class Deaths:
         """Returns why no successor should be started, or None."""
         self._in_a_row += 1
         if self._in_a_row >= _MOST_DEATHS_IN_A_ROW:
-            return f"{self._in_a_row} processes in a row ended before the waiting requests were answered"
+            return f"{self._in_a_row} processes in a row could not take over, or died of the waiting requests"
         if not was_killed:
             self._crashed_at.append(now)
             if len(self._crashed_at) == _MOST_CRASHES and now - self._crashed_at[0] < _CRASH_WINDOW_SECONDS:

@@ -23,7 +23,6 @@ from engine.errors import EngineError
 from lsfs.fuse import protocol
 from lsfs.fuse.errnos import errno_of
 from lsfs.fuse.filesystem import FileSystem
-from lsfs.fuse.handover import Handover
 from lsfs.fuse.latency import Latency
 from lsfs.fuse.negotiation import Negotiation
 from lsfs.fuse.protocol import (
@@ -39,6 +38,7 @@ from lsfs.fuse.reader_watch import ReaderWatch
 from lsfs.fuse.relay import Relay
 from lsfs.fuse.request_loop import RequestLoop
 from lsfs.fuse.screening import rejection_errno
+from lsfs.fuse.shared_state import SharedState
 
 # Other tasks get their turn at least this often.
 _SLICE_NS = 1_000_000
@@ -74,18 +74,18 @@ class Channel:
         descriptor: int,
         file_system: FileSystem,
         parallel_writes: bool = False,
-        handover: Handover | None = None,
+        shared: SharedState | None = None,
     ) -> None:
-        """With `handover`, it serves what a predecessor has left, and leaves what a successor needs."""
+        """With `shared`, it serves what a predecessor has left, and leaves what a successor needs."""
         os.set_blocking(descriptor, False)
         self._fd = descriptor
         self._fs = file_system
-        self._relay = Relay(file_system, Negotiation(parallel_writes), handover, self._send)
+        self._relay = Relay(file_system, Negotiation(parallel_writes), shared, self._send)
         self.initialised = self._relay.initialised
-        self._handover = handover
-        if handover:
-            self._loop = RequestLoop(descriptor, file_system, handover.buffer, handover.requests)
-            for request in handover.inherited.values():
+        self._shared = shared
+        if shared:
+            self._loop = RequestLoop(descriptor, file_system, shared.buffer, shared.requests)
+            for request in shared.inherited.values():
                 self._loop.submit(request)
         else:
             self._loop = RequestLoop(descriptor, file_system, memoryview(bytearray(_BUFFER_BYTES)))
@@ -170,8 +170,8 @@ class Channel:
         if opcode == protocol.INTERRUPT:
             return None
         if opcode in (protocol.FORGET, protocol.BATCH_FORGET):
-            if self._handover:
-                self._handover.view.forget(unique, _forgotten(opcode, node, body))
+            if self._shared:
+                self._shared.view.forget(unique, _forgotten(opcode, node, body))
             return self._fs.forget_nowait(_forgotten(opcode, node, body))
         if code := rejection_errno(opcode, body):
             return self._refuse(unique, code)
@@ -221,8 +221,8 @@ class Channel:
 
     def _defer(self, opcode: int, unique: int, node: int, length: int) -> None:
         """Starts a task for the latest request, or passes it to pyfuse3 if the channel does not decode its kind."""
-        if self._handover:
-            self._handover.requests.keep_latest()
+        if self._shared:
+            self._shared.requests.keep_latest()
         if operation := self._decode(opcode, node, length):
             self._tasks += 1
             self._progressed_ns = monotonic_ns()
@@ -262,25 +262,27 @@ class Channel:
 
     def _decode_write(self, handle: FileHandleT, length: int) -> _Operation:
         _, offset, size, flags = IO_IN.unpack_from(self._loop.request, IN_HEADER_BYTES)
-        data, kept = self._loop.request[WRITE_DATA_OFFSET:length], None
+        data, buffer = self._loop.request[WRITE_DATA_OFFSET:length], None
         if size <= _SMALL_BYTES:
             data = memoryview(data.tobytes())
         else:
-            kept = self._spare_buffers.pop() if self._spare_buffers else memoryview(bytearray(_BUFFER_BYTES))
-            if self._handover:
-                kept[: len(data)] = data
-                data = kept[: len(data)]
+            buffer = (
+                self._spare_buffers.pop() if self._spare_buffers else memoryview(bytearray(_BUFFER_BYTES))
+            )
+            if self._shared:
+                buffer[: len(data)] = data
+                data = buffer[: len(data)]
             else:
                 # A large write keeps the buffer that it arrived in, unless a successor would look there.
-                kept, self._loop.request = self._loop.request, kept
+                buffer, self._loop.request = self._loop.request, buffer
 
         async def write() -> Bytes:
             try:
                 return await _packed("=I4x", self._fs.write(handle, offset, data, flags))
             finally:
-                self._spare_buffers += [kept] if kept else []
+                self._spare_buffers += [buffer] if buffer else []
 
-        return _Operation(write, held_bytes=_BUFFER_BYTES if kept else size, latency=self._loop.writes)
+        return _Operation(write, held_bytes=_BUFFER_BYTES if buffer else size, latency=self._loop.writes)
 
     async def _complete(self, unique: int, started_ns: int, operation: _Operation) -> None:
         try:

@@ -26,9 +26,9 @@ from engine.volumes.open_lun import OpenLun
 from lsfs.fuse.attributes import ATTRIBUTE_SECONDS, Change, describe
 from lsfs.fuse.errnos import translate_errors
 from lsfs.fuse.handles import Handles
-from lsfs.fuse.handover import Handover
 from lsfs.fuse.receipts import Receipt
 from lsfs.fuse.set_id import loses_set_group_id
+from lsfs.fuse.shared_state import SharedState
 from lsfs.fuse.writeback import Writeback
 
 # A directory's handle has its inode number in the low bits, and a child's offset in a listing is its inode number,
@@ -41,20 +41,20 @@ class InodeOperations(pyfuse3.Operations):
 
     enable_writeback_cache = True
 
-    def __init__(self, pool: Pool, writeback: Writeback, handover: Handover | None = None) -> None:
-        """With `handover`, it goes on with a predecessor's open files. The pool must then hold its lookups."""
+    def __init__(self, pool: Pool, writeback: Writeback, shared: SharedState | None = None) -> None:
+        """With `shared`, it goes on with a predecessor's open files. The pool must then hold its lookups."""
         super().__init__()
         self._writeback = writeback
-        self._receipts = handover.receipts if handover else None
-        self._handles = Handles(handover.view.note_refusal if handover else None)
+        self._receipts = shared.receipts if shared else None
+        self._handles = Handles(shared.view.note_refusal if shared else None)
         self.open_luns, self._writers = self._handles.luns, self._handles.writers
         # The children of each open directory as they were when reading began, by handle, and sorted by number.
         self._listings: dict[int, Sequence[int]] = {}
         self._listing_handles = itertools.count(0, _HANDLE_STEP)
         # The kernel's count of lookups for each inode. Each lookup, and each open handle, is a hold on the inode.
-        self.lookups = Counter(handover.view.lookups() if handover else {})
+        self.lookups = Counter(shared.view.lookups() if shared else {})
         self.serve_from(pool)
-        for handle, number, flags, refusal in handover.view.open_files() if handover else ():
+        for handle, number, flags, refusal in shared.view.open_files() if shared else ():
             self._handles.open(self.open_luns.get(number) or self._files.reopen(number), flags, handle)
             if refusal:
                 self._handles.refusals[handle] = refusal

@@ -70,6 +70,11 @@ cdef class KeptRequests:
         mlock(self.buffer(0), (1 + listener_count) * BUFFER_BYTES)
         return self.memory[HEADER_BYTES : HEADER_BYTES + BUFFER_BYTES]
 
+    @property
+    def is_complete(self):
+        """Whether every request has found a slot."""
+        return not self.has_overflowed[0]
+
     def awaits_reply(self, uint64_t unique):
         return awaits_reply(self.descriptor, unique)
 
@@ -126,7 +131,7 @@ cdef class KeptRequests:
             invalidate_request(self.buffer(0))
 
     def inherit(self):
-        """Returns the requests that a predecessor left unserved, by their ids, or None if some were not kept."""
+        """Returns the requests that a predecessor left unserved, by their ids."""
         cdef uint8_t *request
         cdef int index
         cdef int64_t slot
@@ -140,4 +145,4 @@ cdef class KeptRequests:
                 request = self.shelves[index].slots + slot * self.shelves[index].slot_bytes
                 if self.shelves[index].uniques[slot] and self.is_unserved(request):
                     found[(<fuse_in_header *>request).unique] = request[: (<fuse_in_header *>request).len]
-        return None if self.has_overflowed[0] else dict(sorted(found.items()))
+        return dict(sorted(found.items()))

@@ -53,5 +53,5 @@ cdef class ReaderThreads:
     cdef bint serve(self, Read read, Job *job, Wait *wait, int seat) noexcept nogil
     cdef bint begin_wait(self, Job *job, Wait *wait, int seat) noexcept nogil
     cdef bint end_wait(self, Wait *wait) noexcept nogil
-    cdef void hand_over(self, const Transfer *request, Py_ssize_t length, int64_t started_ns,
+    cdef void to_inbox(self, const Transfer *request, Py_ssize_t length, int64_t started_ns,
                         bint is_for_engine) noexcept nogil

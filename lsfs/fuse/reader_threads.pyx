@@ -119,10 +119,10 @@ cdef class ReaderThreads:
             if wait.is_under_way and not wait.is_abandoned and wait.job.started_ns < overdue_ns:
                 wait.is_abandoned = is_overdue = True
                 self.abandoned_count += 1
-                self.hand_over(&wait.job.request, sizeof(Transfer), wait.job.started_ns, True)
+                self.to_inbox(&wait.job.request, sizeof(Transfer), wait.job.started_ns, True)
         while self.abandoned_count and self.posted != self.taken:
             index = self.taken % MOST_JOBS
-            self.hand_over(&self.jobs[index].request, sizeof(Transfer), self.jobs[index].started_ns, True)
+            self.to_inbox(&self.jobs[index].request, sizeof(Transfer), self.jobs[index].started_ns, True)
             self.taken += 1
         unlock(&self.mutex)
         if is_overdue:
@@ -215,7 +215,7 @@ cdef class ReaderThreads:
             # A successor would find it in the listener's buffer, and serve it a second time.
             invalidate_request(request)
             request = kept
-        self.hand_over(request, length, started_ns, False)
+        self.to_inbox(request, length, started_ns, False)
 
     cdef bint serve(self, Read read, Job *job, Wait *wait, int seat) noexcept nogil:
         """Answers a read or hands it over. Returns False if it has waited, which ends a listener's listening."""
@@ -236,7 +236,7 @@ cdef class ReaderThreads:
             # The request thread meets any error of the device itself.
             send_reply(self.descriptor, request.header.unique, read.data, read.length)
         else:
-            self.hand_over(request, sizeof(Transfer), job.started_ns, has_waited or not seat)
+            self.to_inbox(request, sizeof(Transfer), job.started_ns, has_waited or not seat)
         return not has_waited
 
     cdef bint begin_wait(self, Job *job, Wait *wait, int seat) noexcept nogil:
@@ -261,7 +261,7 @@ cdef class ReaderThreads:
         unlock(&self.mutex)
         return not is_abandoned
 
-    cdef void hand_over(self, const Transfer *request, Py_ssize_t length, int64_t started_ns,
+    cdef void to_inbox(self, const Transfer *request, Py_ssize_t length, int64_t started_ns,
                         bint is_for_engine) noexcept nogil:
         if not self.inbox.put(request, length, started_ns, is_for_engine):
             send_error(self.descriptor, request.header.unique, ENOMEM)

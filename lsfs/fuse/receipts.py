@@ -31,7 +31,8 @@ class Receipts:
     def __init__(self, memory: memoryview, unanswered: Container[int], last_operation: int) -> None:
         """Takes MEMORY_BYTES of zeros, or what a predecessor has left.
 
-        The pool must not have numbered anything beyond `last_operation` yet, since receipts for those are void.
+        `last_operation` is the last that the predecessor finished numbering. A receipt with a higher number is void,
+        and must be dropped here before the pool gives that number to another operation.
         """
         words = memory.cast("q")
         self._uniques, self._numbers = words[:_ROWS], words[_ROWS:]

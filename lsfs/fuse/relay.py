@@ -14,8 +14,8 @@ import pyfuse3
 import trio
 
 from lsfs.fuse import protocol
-from lsfs.fuse.handover import Handover
 from lsfs.fuse.negotiation import Negotiation
+from lsfs.fuse.shared_state import SharedState
 
 _IN_FLIGHT = 8
 _LONGEST_REPLY_BYTES = 8192
@@ -30,12 +30,12 @@ class Relay:
         self,
         operations: pyfuse3.Operations,
         negotiation: Negotiation,
-        handover: Handover | None,
+        shared: SharedState | None,
         reply: Callable[[bytes | bytearray], None],
     ) -> None:
         self._operations = operations
         self._negotiation = negotiation
-        self._handover = handover
+        self._shared = shared
         self._reply = reply
         self._socket, self._far_end = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         for end in (self._socket, self._far_end):
@@ -45,9 +45,9 @@ class Relay:
         # The requests that pyfuse3 is working on, by their unique ids.
         self.in_flight: dict[int, bytearray] = {}
         self.initialised = trio.Event()
-        if handover and handover.init_request:
+        if shared and shared.init_request:
             # libfuse serves nothing before it has seen one. The kernel ignores the second reply.
-            self.submit(handover.init_request)
+            self.submit(shared.init_request)
 
     def submit(self, request: bytearray) -> None:
         """Queues a request for pyfuse3. A READDIRPLUS is first limited to a reply that fits the socket."""
@@ -63,8 +63,8 @@ class Relay:
         while self._waiting and len(self.in_flight) < _IN_FLIGHT:
             request = self._waiting.popleft()
             _, _, unique, _ = protocol.IN_HEADER.unpack_from(request)
-            if self._handover:
-                self._handover.receipts.begin(request)
+            if self._shared:
+                self._shared.receipts.begin(request)
             self._socket.send(request)
             self.in_flight[unique] = request
 
@@ -88,6 +88,6 @@ class Relay:
             self._negotiation.adjust(request, reply)
             # Only INIT can succeed first.
             self.initialised.set()
-        with self._handover.replying(request, reply) if self._handover else contextlib.nullcontext():
+        with self._shared.replying(request, reply) if self._shared else contextlib.nullcontext():
             self._reply(reply)
         self._pass_on()

@@ -2,19 +2,21 @@
 
 import errno
 import os
+import shutil
 import signal
 from pathlib import Path
 
 import pytest
 
-from tests.mount.files import MIB, fails_with, noise, write_synced
-from tests.mount.site import LSFS, Mount, has_exited, wait_for
+from tests.mount.faltering import FalteringDisk
+from tests.mount.files import MIB, fails_with, noise, opened, write_synced
+from tests.mount.site import LSFS, REPOSITORY, Mount, has_exited, wait_for
 from tests.mount.standby import mount_with_standby, plant, ready_status, take_over
 
 
-def in_foreground(host):
+def in_foreground(host, **options):
     host.shell("lsfs init pool --size 256M && mkdir mnt")
-    supervisor = host.start(*LSFS, "mount", "--foreground", "-o", "standby", "pool", "mnt")
+    supervisor = host.start(*LSFS, "mount", "--foreground", "-o", "standby", "pool", "mnt", **options)
     mount = Mount(host, host / "pool", host / "mnt")
     wait_for(mount.is_mounted)
     assert ready_status(mount)["supervisor_pid"] == supervisor.pid
@@ -36,7 +38,7 @@ def test_a_standby_that_dies_is_replaced_and_unmounting_leaves_no_process(host):
     assert b"numpy" not in Path(f"/proc/{first['supervisor_pid']}/maps").read_bytes()
     mount.kill(first["standby_pid"])
     wait_for(lambda: mount.status()["standby_pid"] not in (None, first["standby_pid"]))
-    assert "lost the standby" in mount.log()
+    assert "lost a standby" in mount.log()
     take_over(mount)
     assert 'lsfs_takeovers{pool="' in host.lsfs("metrics", "mnt").stdout
     mount.umount()
@@ -58,18 +60,20 @@ def test_without_its_supervisor_the_mount_serves_on_says_so_and_then_dies_whole(
     assert (mount.mount() / "lun").read_bytes() == noise(MIB)
 
 
-@pytest.mark.parametrize("role", ["pid", "supervisor_pid", "standby_pid"])
-def test_sigterm_to_any_process_stops_the_mount_cleanly(host, role):
+@pytest.mark.parametrize("roles", ["pid", "supervisor_pid", "standby_pid", "pid standby_pid supervisor_pid"])
+def test_sigterm_to_any_process_stops_the_mount_cleanly(host, roles):
     supervisor, mount = in_foreground(host)
     holder = host.hold_dirty(mount / "lun", MIB, 0, b"dirty")
-    os.kill(mount.status()[role], signal.SIGTERM)
+    for pid in list(map(mount.status().get, roles.split())):
+        os.kill(pid, signal.SIGTERM)
     assert supervisor.wait(60) == 0 and not mount.is_mounted()
     wait_for(lambda: host.processes() == [holder.pid])
-    assert mount.log().endswith("closed; all is durable\n")
+    assert mount.log().endswith("closed; all is durable\n") and "taking over" not in mount.log()
     assert (mount.mount() / "lun").read_bytes()[:5] == b"dirty"
 
 
-def test_a_kill_while_the_pool_is_being_closed_loses_nothing(host):
+@pytest.mark.parametrize("by_signal", [False, True])
+def test_a_kill_while_the_pool_is_being_closed_loses_nothing(host, by_signal):
     plant(
         host,
         """
@@ -83,7 +87,12 @@ async def dying_once(pool):
 lifecycle._close = dying_once""",
     )
     supervisor, mount = in_foreground(host)
-    host.shell("mkdir mnt/directory && umount mnt")
+    (mount / "directory").mkdir()
+    if by_signal:
+        host.hold_dirty(mount / "directory/lun", MIB, 0, b"dirty")
+        supervisor.terminate()
+    else:
+        host.run("umount", "mnt")
     assert supervisor.wait(60) == 0 and (host / "died").exists()
     assert os.listdir(mount.mount().point) == ["directory"]
 
@@ -95,7 +104,7 @@ def test_a_request_that_kills_every_successor_ends_the_mount_with_the_cause_in_t
     host.run("mkdir", "mnt/directory", code=1)
     assert supervisor.wait(60) == 1 and not host.processes()
     assert "ZeroDivisionError" in mount.log()
-    assert "ending the mount, since 5 processes in a row ended" in mount.log().splitlines()[-1]
+    assert "ending the mount, since 5 processes in a row could not" in mount.log().splitlines()[-1]
     assert (mount.mount() / "lun").read_bytes() == noise(MIB)
 
 
@@ -112,7 +121,7 @@ def test_a_restart_loads_the_release_that_is_installed_now(host):
     plant(host, "import lsfs.version\nlsfs.version.VERSION = '9.9'")
     said = host.lsfs("restart", "mnt").stdout
     assert "lsfs 9.9 serving" in mount.log() and str(mount.status()["pid"]) in said
-    assert has_exited(before["pid"]) and has_exited(before["standby_pid"], 60)
+    assert has_exited(before["pid"])
     holder.stdin.close()
     assert holder.wait(60) == 0 and (mount / "lun").read_bytes()[:5] == b"dirty"
 
@@ -122,9 +131,10 @@ def test_a_restart_loads_the_release_that_is_installed_now(host):
     [
         ("os._exit(7)", "exited with 7", 0),
         ("import lsfs.daemon.link\nlsfs.daemon.link.VERSION += 1", "unmount and mount again", 0),
+        ("import lsfs.fuse.shared_state as s\ns.MEMORY_BYTES += 4096", "unmount and mount again", 0),
         ("import engine.pool.parts\nengine.pool.parts.Pool.__init__ = None", "the new process failed", 2),
     ],
-    ids=["does not load", "of another protocol", "cannot open the pool"],
+    ids=["does not load", "of another protocol", "of another layout", "cannot open the pool"],
 )
 def test_a_restart_into_a_bad_release_leaves_the_old_one_serving(host, release, message, takeovers):
     plant(host, "")
@@ -135,4 +145,67 @@ def test_a_restart_into_a_bad_release_leaves_the_old_one_serving(host, release, 
     assert mount.status()["takeovers"] == takeovers and os.listdir(mount.point) == ["directory"]
     plant(host, "")
     host.lsfs("restart", "mnt")
+    mount.umount_and_check()
+
+
+def test_a_restart_into_a_broken_installation_does_not_break_the_supervisor(host):
+    for package in ("lsfs", "engine"):
+        shutil.copytree(REPOSITORY / package, host / "installed" / package)
+    supervisor, mount = in_foreground(host, env={"PYTHONPATH": str(host / "installed")})
+    for module in (host / "installed").rglob("*.py"):
+        module.write_text("import a_missing_dependency")
+    assert "goes on as it was" in host.refusal("restart", "mnt")
+    (mount / "directory").mkdir()
+    assert supervisor.poll() is None and mount.status()["standby_pid"]
+
+
+def test_the_old_release_takes_over_again_if_the_new_one_soon_crashes(host):
+    plant(host, "")
+    mount = mount_with_standby(host)
+    plant(host, "from lsfs.fuse.filesystem import FileSystem\nFileSystem.mkdir = lambda *arguments: 1 / 0")
+    host.lsfs("restart", "mnt")
+    (mount / "directory").mkdir()
+    assert mount.status()["takeovers"] == 2
+
+
+def test_a_release_with_other_sizes_goes_on_with_the_memory_as_it_finds_it(host):
+    plant(host, "")
+    mount = mount_with_standby(host)
+    with opened(mount / "gone") as descriptor:
+        (mount / "gone").unlink()
+        plant(host, "import engine.settings\nengine.settings._RETAINED_BATCHES = 1")
+        host.lsfs("restart", "mnt")
+        os.write(descriptor, noise(MIB))
+        os.fsync(descriptor)
+    mount.umount_and_check()
+
+
+def test_a_restart_is_refused_while_only_the_daemon_can_reach_a_member(host):
+    mount = mount_with_standby(host)
+    write_synced(mount / "lun", noise(MIB))
+    (mount.pool / "member0").rename(host / "elsewhere")
+    assert "would not find" in host.refusal("restart", "mnt")
+    (host / "elsewhere").unlink()
+    assert "would not find" in host.refusal("restart", "mnt")
+    assert mount.status()["takeovers"] == 0
+
+
+def test_a_successor_finds_a_pool_whose_directory_was_moved(host):
+    mount = mount_with_standby(host)
+    (mount / "directory").mkdir()
+    mount.pool = mount.pool.rename(host / "moved")
+    take_over(mount)
+    assert os.listdir(mount.point) == ["directory"]
+
+
+def test_successors_wait_for_a_disk_however_often_it_fails_them(host):
+    plant(host, "import engine.storage.claims\nengine.storage.claims.RETRIES = 1")
+    disk = FalteringDisk(host, size="512M").plug_in()
+    mount = host.new_mount("--device", disk.path, size=None, options=["-o", "standby"])
+    pid = mount.status()["pid"]
+    (mount / "acknowledged").mkdir()
+    with disk.failing():
+        mount.kill(pid)
+        wait_for(lambda: mount.log().count("taking over") > 6, 60)
+    assert mount.status()["takeovers"] == 1 and os.listdir(mount.point) == ["acknowledged"]
     mount.umount_and_check()

@@ -12,9 +12,10 @@ from lsfs.fuse.reader_threads import LISTENER_COUNT
 _INIT_BYTES = 4096
 _SIZES = (kept_requests.MEMORY_BYTES, receipts.MEMORY_BYTES, _INIT_BYTES, kernel_view.MEMORY_BYTES)
 MEMORY_BYTES = sum(_SIZES)
+INCOMPLETE = "there have been more requests or open files than the shared memory can list"
 
 
-class Handover:
+class SharedState:
     def __init__(self, memory: memoryview, descriptor: int, last_operation: int) -> None:
         """Takes MEMORY_BYTES of zeros, or what a dead predecessor has left. `Receipts` explains `last_operation`."""
         bounds = itertools.pairwise(itertools.accumulate(_SIZES, initial=0))
@@ -23,12 +24,16 @@ class Handover:
         # First, since settling the view may erase a FORGET.
         self.view = kernel_view.KernelView(for_view, self.requests)
         inherited = self.requests.inherit()
-        if inherited is None or not self.view.is_complete:
-            raise Error(errno.EIO, "there were more requests or open files than the shared memory can list")
+        if not self.is_complete:
+            raise Error(errno.EIO, INCOMPLETE)
         # The requests that the predecessor left unserved, by their ids.
         self.inherited = inherited
         self.receipts = receipts.Receipts(for_receipts, inherited, last_operation)
         self.buffer = self.requests.prepare_buffers(LISTENER_COUNT)
+
+    @property
+    def is_complete(self) -> bool:
+        return self.requests.is_complete and self.view.is_complete
 
     @property
     def init_request(self) -> bytearray:

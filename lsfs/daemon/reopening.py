@@ -1,0 +1,41 @@
+"""Finds out, before a daemon hands over, whether another process could open its pool."""
+
+import contextlib
+import errno
+import os
+import stat
+from pathlib import Path
+
+from engine.pool.parts import Pool
+from lsfs.errors import Error
+
+
+def _identity(status: os.stat_result) -> tuple[int, int]:
+    return (status.st_rdev, 0) if stat.S_ISBLK(status.st_mode) else (status.st_dev, status.st_ino)
+
+
+def _unreachable(pool: Pool, directory: Path) -> list[str]:
+    """Blocking call. Returns the paths of the members that only their open descriptors still lead to."""
+    reachable = set()
+    with contextlib.suppress(OSError):
+        for entry in directory.iterdir():
+            with contextlib.suppress(OSError):
+                reachable.add(_identity(entry.stat()))
+    return [
+        member.record.path
+        for member in pool.members.written()
+        if (device := member.device)
+        and (device.is_deleted() or _identity(os.fstat(device.descriptor)) not in reachable)
+    ]
+
+
+async def require_reopenable(pool: Pool, directory: Path) -> None:
+    context = pool.context
+    # A process cannot exit while one of its threads waits for a device.
+    if pool.storage.reads.down() or context.watchdog.overdue() or context.write_watchdog.overdue():
+        raise Error(errno.EBUSY, "a member gives no answer; try again once it does")
+    if paths := await context.runtime.offload(lambda: _unreachable(pool, directory)):
+        advice = "put it back, or run 'lsfs device replace'"
+        raise Error(
+            errno.EBUSY, f"a new process would not find {paths[0]}, which was deleted or moved; {advice}"
+        )
