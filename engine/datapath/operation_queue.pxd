@@ -19,4 +19,5 @@ cdef class OperationQueue:
     cdef void copy_in(self, int64_t position, const void *data, int64_t length) noexcept nogil
     cdef void copy_out(self, int64_t position, void *out, int64_t length) noexcept nogil
     cdef int64_t free_bytes(self) noexcept nogil
-    cdef int64_t pass_over(self, int64_t sequence, int64_t *last) noexcept nogil
+    cdef int64_t pass_over(self, int64_t position, int64_t sequence, int64_t *last) noexcept nogil
+    cdef bytes copy_of(self, int64_t start, int64_t stop)

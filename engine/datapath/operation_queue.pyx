@@ -40,7 +40,7 @@ cdef class OperationQueue:
     def last(self):
         """The number of the latest operation, whether it is still held or not."""
         cdef int64_t last = 0
-        self.pass_over(INT64_MAX, &last)
+        self.pass_over(self.positions[TAIL], INT64_MAX, &last)
         return max(last, self.positions[DROPPED])
 
     cdef bint append(self, const void *head, int64_t head_bytes, const void *data, int64_t length) noexcept nogil:
@@ -63,22 +63,33 @@ cdef class OperationQueue:
         memcpy(out, self.ring + offset, first)
         memcpy(<uint8_t *>out + first, self.ring, length - first)
 
-    def contents(self, int64_t after=0):
-        """Returns a copy of the operations with numbers above `after`, oldest first."""
-        cdef int64_t last, start = self.pass_over(after, &last), length = self.positions[HEAD] - start
-        result = PyBytes_FromStringAndSize(NULL, length)
-        self.copy_out(start, PyBytes_AS_STRING(result), length)
+    def contents(self):
+        """Returns a copy of the operations, oldest first."""
+        return self.copy_of(self.positions[TAIL], self.positions[HEAD])
+
+    def each_after(self, int64_t sequence):
+        """Yields a copy of each operation with a higher number. Meanwhile some may be dropped, but none added."""
+        cdef int64_t last, start = self.pass_over(self.positions[TAIL], sequence, &last), stop
+        while start < self.positions[HEAD]:
+            sequence += 1
+            stop = self.pass_over(start, sequence, &last)
+            yield self.copy_of(start, stop)
+            start = stop
+
+    cdef bytes copy_of(self, int64_t start, int64_t stop):
+        result = PyBytes_FromStringAndSize(NULL, stop - start)
+        self.copy_out(start, PyBytes_AS_STRING(result), stop - start)
         return result
 
     def drop_through(self, int64_t sequence):
         """Removes the operations up to the one with this number."""
         cdef int64_t last
         publish(&self.positions[DROPPED], max(sequence, self.positions[DROPPED]))
-        publish(&self.positions[TAIL], self.pass_over(sequence, &last))
+        publish(&self.positions[TAIL], self.pass_over(self.positions[TAIL], sequence, &last))
 
-    cdef int64_t pass_over(self, int64_t sequence, int64_t *last) noexcept nogil:
-        """Returns the position after the operations up to a number, and sets `last` to that of the last, if any."""
-        cdef int64_t lengths_at, position = self.positions[TAIL]
+    cdef int64_t pass_over(self, int64_t position, int64_t sequence, int64_t *last) noexcept nogil:
+        """Advances a position past the operations up to a number, and sets `last` to that of the last, if any."""
+        cdef int64_t lengths_at
         cdef unsigned int index, length = 0
         cdef WriteHead head
         while position < self.positions[HEAD]:

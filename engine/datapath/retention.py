@@ -5,6 +5,7 @@ That includes bulk data, which skips the write log. For such data, only a checkp
 """
 
 import errno
+from collections.abc import Iterable
 
 from engine.context import Context
 from engine.datapath.log_format import decode_operations
@@ -37,8 +38,8 @@ class Retention:
         self.has_room = log.sequencer.has_room
         self.chore = Chore(context.health, self._keep_up)
 
-    def recover(self) -> list[Operation]:
-        """Returns the operations that follow those of the write log, which has been read."""
+    def recover(self) -> Iterable[Operation]:
+        """Returns the operations that follow those of the write log, which has been read. Each is decoded in turn."""
         queue, recovered = self._queue, self._log.recovered
         if queue is None:
             return []
@@ -47,7 +48,7 @@ class Retention:
         if recovered > queue.last:
             queue.drop_through(recovered)
         self._log.sequencer.retain_in(queue, self._longest_bytes, self.chore.wake)
-        return [operation for _, operation in decode_operations(queue.contents(after=recovered))]
+        return (operation for each in queue.each_after(recovered) for _, operation in decode_operations(each))
 
     async def make_room(self, urgent: bool) -> None:
         """Frees some of the memory, with a checkpoint if it must. With `urgent`, a client waits for that."""

@@ -7,7 +7,8 @@ only read-only, unless the owner has accepted the loss.
 import contextlib
 import enum
 import errno
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable
 from functools import partial
 
 from engine.context import Context
@@ -64,7 +65,7 @@ async def _recover(
 
     given_up = await _give_up_unreadable(context, build) if mode == Mode.ACCEPT_LOSS else []
     pool, operations = await _open_parts(context, build)
-    operations += pool.retention.recover()
+    retained = pool.retention.recover()
     pool.given_up = given_up
     cut_short = pool.log.is_cut_short
     if writable and _may_write(pool, mode):
@@ -78,7 +79,7 @@ async def _recover(
             )
             pool.metadata.segments.descriptors.suspect_leftovers(unnamed)
     with pool.metadata.destager.replaying():
-        await _replay(pool, operations, mode)
+        await _replay(pool, itertools.chain(operations, retained), mode)
     if context.health.reason is None and (cut_short or pool.log.sequence < pool.log.recovered):
         pool.log.abandon()
         await pool.metadata.destager.checkpoint()
@@ -126,7 +127,7 @@ async def _give_up_unreadable(context: Context, build: Callable[[bool], Pool]) -
     return unreadable.describe()
 
 
-async def _replay(pool: Pool, operations: list[Operation], mode: Mode) -> None:
+async def _replay(pool: Pool, operations: Iterable[Operation], mode: Mode) -> None:
     health = pool.context.health
     writable = health.reason is None
     try:

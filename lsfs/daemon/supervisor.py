@@ -71,7 +71,9 @@ class _Supervisor:
 
     def run(self, signals: int) -> None:
         while not self._is_over:
-            wait_seconds = None if self._stop_signal else self._standbys.tend()
+            # A standby that loaded during a takeover would take a core from it.
+            is_taking_over = self._warnings is not None and not self._server.is_serving
+            wait_seconds = None if self._stop_signal or is_taking_over else self._standbys.tend()
             if not self._standbys.children():
                 self._answer_request_for_standby("none can be started")
             sources: list[int | Child] = [signals, self._server, *self._standbys.children()]

@@ -20,8 +20,8 @@ _FIRST_INHERITED = 3
 _PR_SET_PDEATHSIG = 1
 # After SIGTERM nbdkit finishes its requests, but then waits for as long as an idle client stays connected.
 _STOP_SECONDS = 2.0
-# This many requests of a connection run at once. Fewer serve cached reads faster, but cannot keep disks busy.
-_THREADS = 16
+# This many requests of a connection run at once. More would keep disks busier, but serve cached reads more slowly.
+_THREADS = 8
 
 
 class Nbdkit:

@@ -101,7 +101,7 @@ SAFEGUARDS = {
         {"cut_rate": 0},
     ),
     "the replay of retained operations": (
-        Mutation(pool_recovery, "_recover", "operations += pool.retention", "pool.retention"),
+        Mutation(pool_recovery, "_recover", "itertools.chain(operations, retained)", "operations"),
         {"has_standby": True},
     ),
     "the wait for a checkpoint before retained operations are dropped": (

@@ -22,4 +22,6 @@ def test_it_holds_what_a_list_would_however_it_wraps():
             queue.drop_through(through)
             model = {number: encoded for number, encoded in model.items() if number > through}
         assert queue.contents() == b"".join(model.values())
+        after = max(sequence - 2, min(model, default=sequence + 1) - 1)
+        assert list(queue.each_after(after)) == [model[number] for number in model if number > after]
     assert overflows
