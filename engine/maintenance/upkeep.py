@@ -63,11 +63,13 @@ class Upkeep:
         self._puncher = Chore(context.health, self._punch_surplus)
         self.chores = (self._committer, self._tidier, self._puncher)
 
+    def commit_inherited(self) -> None:
+        """Starts a commit of what a predecessor retained, which has been waiting for one already."""
+        if not self._log.reached(self._log.sequence):
+            self._committer.wake()
+
     async def run(self) -> None:
         seen, uncommitted_ticks, ticks = -1, 0, 0
-        if not self._log.reached(self._log.sequence):
-            # What a predecessor retained has been waiting for its commit already.
-            self._committer.wake()
         while self._context.health.reason is None:
             await trio.sleep(TICK_SECONDS)
             ticks += 1

@@ -108,6 +108,7 @@ async def _background(pool: Pool, mode: Mode) -> AsyncIterator[None]:
             chores += [pool.reshaper.chore, pool.merger.chore, pool.upgrader.chore, *pool.upkeep.chores]
             for unfinished in (pool.namespace.reaper, pool.reshaper.chore, pool.merger.chore):
                 unfinished.wake()
+            pool.upkeep.commit_inherited()
             nursery.start_soon(pool.upkeep.run)
         for chore in chores:
             nursery.start_soon(chore.run)

@@ -51,7 +51,7 @@ class Assignment:
     mount: list[Any] | None = None
     takeovers: int = 0
     # What became of the predecessor, if there was one.
-    cause: str = ""
+    cause: str | None = None
     # Whether a predecessor that was stopping has already fetched the kernel's dirty pages.
     has_synced: bool = False
 

@@ -19,7 +19,7 @@ from lsfs.control.server import Server
 from lsfs.daemon.guests import sync_guests
 from lsfs.daemon.reopening import require_reopenable
 from lsfs.daemon.served_pool import ServedPool
-from lsfs.daemon.supervised import Supervised
+from lsfs.daemon.service import Service
 from lsfs.errors import Error
 from lsfs.fuse.channel import Channel
 from lsfs.fuse.filesystem import FileSystem
@@ -35,19 +35,14 @@ class LiveMount:
     """Owns the FUSE channel and the file system of one mount. It implements `Mounted` for the commands."""
 
     def __init__(
-        self,
-        served: ServedPool,
-        mount: mounts.Mount,
-        descriptor: int,
-        warnings: list[str],
-        supervised: Supervised | None,
+        self, service: Service, served: ServedPool, mount: mounts.Mount, descriptor: int, warnings: list[str]
     ) -> None:
         """Takes ownership of `descriptor`, the open /dev/fuse. `warnings` are shown in every status."""
         self._served, self._mount, self._descriptor, self._warnings = served, mount, descriptor, warnings
         self._writeback = Writeback(mount)
-        self._supervised, shared = supervised, supervised.shared if supervised else None
-        self._file_system = FileSystem(served.pool, self._writeback, shared)
-        self.channel = Channel(descriptor, self._file_system, served.options.parallel_writes, shared)
+        self._service = service
+        self._file_system = FileSystem(served.pool, self._writeback, service.shared)
+        self.channel = Channel(descriptor, self._file_system, service.options.parallel_writes, service.shared)
         self._reopening_wanted, self._reopening_tried = trio.Event(), trio.Event()
         self._reopening_failure: Error | None = None
 
@@ -76,14 +71,13 @@ class LiveMount:
             if place and place.process is None
             else [f"the pool is mounted only on {self._describe(place)}"]
         )
-        supervised = self._supervised
         return {
             "pid": os.getpid(),
-            "supervisor_pid": supervised.supervisor_pid if supervised else None,
-            "standby_pid": supervised.standby_pid if supervised else None,
-            "takeovers": supervised.assignment.takeovers if supervised else 0,
+            "supervisor_pid": self._service.supervisor_pid,
+            "standby_pid": self._service.standby_pid,
+            "takeovers": self._service.takeovers,
             "mount_point": str((place or self._mount).point),
-            "warnings": held + self._warnings + (supervised.warnings if supervised else []),
+            "warnings": held + self._warnings + self._service.warnings,
             "latency": {name: histogram.summary() for name, histogram in self.channel.latency.items()},
         }
 
@@ -101,15 +95,13 @@ class LiveMount:
             await self.channel.invalidate_entry(inode.parent, inode.name)
 
     async def hand_over(self, wait_until_idle: Callable[[], Awaitable[None]]) -> NoReturn:
-        if not self._supervised:
-            raise Error(errno.EINVAL, "the mount has no standby; unmount it, and mount it with '-o standby'")
-        await self._supervised.renew_standby()
+        await self._service.renew_standby()
         with trio.move_on_after(_IDLE_SECONDS) as waiting:
             await wait_until_idle()
         if waiting.cancelled_caught:
             raise Error(errno.EBUSY, "another command is running on the pool; try again once it has ended")
         pool = self._served.pool
-        await require_reopenable(pool, self._supervised.pool)
+        await require_reopenable(pool, self._service.directory)
         # What the members hold need not be replayed, which shortens the pause.
         with public_errors():
             if not pool.context.health.opened_read_only:
@@ -117,13 +109,8 @@ class LiveMount:
         # The successor can finish any request, so it is only a courtesy to wait for those in progress.
         with trio.move_on_after(_PAUSE_SECONDS):
             async with self.channel.paused():
-                self._leave()
-        self._leave()
-
-    def _leave(self) -> NoReturn:
-        assert self._supervised
-        log.info("handing over")
-        self._supervised.leave()
+                self._service.leave()
+        self._service.leave()
 
     async def make_writable(self) -> None:
         """Reopens a pool that was opened read-only, since it has recovered only in memory and cannot be written.
@@ -162,8 +149,7 @@ class LiveMount:
         self._reopening_failure = None
         try:
             await self._served.open(read_only=False, held=self._file_system.lookups)
-            if self._supervised:
-                self._supervised.note_opened(read_only=False)
+            self._service.note_opened(read_only=False)
             log.info("remounted read-write")
         except Error as error:
             log.error("cannot remount read-write: %s", error)

@@ -24,7 +24,7 @@ def _is_for_want_of_a_device(error: BaseException | None) -> bool:
 def main() -> NoReturn:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     supervisor, supervisor_pid = link.Link(socket.socket(fileno=0)), os.getppid()
-    from lsfs.daemon.serve import serve_supervised
+    from lsfs.daemon.serve import serve
     from lsfs.daemon.supervised import LAYOUT, Supervised
 
     supervisor.send("standing by", version=link.VERSION, layout=LAYOUT)
@@ -36,7 +36,7 @@ def main() -> NoReturn:
         if assignment.logs_to_stderr:
             log_to_stderr()
         try:
-            serve_supervised(Supervised(supervisor, supervisor_pid, assignment, message.descriptors))
+            serve(Supervised(supervisor, supervisor_pid, assignment, message.descriptors))
             supervisor.send("ended", error=None)
         except OSError as error:
             supervisor.send(

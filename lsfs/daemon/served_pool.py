@@ -23,7 +23,7 @@ class ServedPool:
         self, nursery: trio.Nursery, directory: Path, options: MountOptions, retained: memoryview | None
     ) -> None:
         self._retained = retained
-        self._nursery, self._directory, self.options = nursery, directory, options
+        self._nursery, self._directory, self._options = nursery, directory, options
         self._closing, self._closed = trio.Event(), trio.Event()
         # The error that the pool is being closed with, or that has ended it.
         self._failure: Exception | None = None
@@ -50,7 +50,7 @@ class ServedPool:
         return self._failure
 
     async def _keep_open(self, read_only: bool, held: Mapping[int, int], open_finished: trio.Event) -> None:
-        memory_bytes, prefer = self.options.memory_bytes, self.options.prefer
+        memory_bytes, prefer = self._options.memory_bytes, self._options.prefer
         try:
             with trio.CancelScope(shield=True):
                 async with opened(

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from lsfs import mounting, mounts
+from lsfs.control.lock import owning
 from lsfs.control.target import pool_directory
 from lsfs.daemon.log import LOG_NAME, log_to_stderr
 from lsfs.daemon.options import MountOptions
@@ -64,9 +65,11 @@ def _run(
         os.chdir("/")
         return supervise(pool, point, options, ready, logs_to_stderr)
     from lsfs.daemon.serve import serve
+    from lsfs.daemon.service import Service
 
     os.chdir("/")
-    return serve(pool, point, options, ready)
+    with owning(pool):
+        return serve(Service(pool, point, options, ready))
 
 
 def run_in_foreground(pool: Path, point: Path, options: MountOptions, create: bool) -> None:

@@ -1,6 +1,8 @@
 """The serving process's side of supervision: what it has been given, and what it must tell the supervisor."""
 
+import contextlib
 import errno
+import logging
 import mmap
 import os
 import socket
@@ -14,9 +16,12 @@ from engine.datapath.retention import last_retained
 from engine.settings import retained_bytes
 from lsfs.daemon import link
 from lsfs.daemon.options import MountOptions
+from lsfs.daemon.service import Service
 from lsfs.errors import Error
 from lsfs.fuse import shared_state
 from lsfs.mounts import Mount
+
+log = logging.getLogger("lsfs")
 
 _CATCHING_UP_POLL_SECONDS = 0.02
 
@@ -34,54 +39,33 @@ def _map(descriptor: int, memory_bytes: int) -> memoryview:
     return memoryview(memory)
 
 
-class Supervised:
+class Supervised(Service):
+    """`Service` describes the methods that have no docstring here."""
+
     def __init__(
         self, supervisor: link.Link, supervisor_pid: int, assignment: link.Assignment, descriptors: list[int]
     ) -> None:
-        self._lock, memory_descriptor, *others = descriptors
-        self.tell = supervisor.send
+        options = MountOptions.decoded(assignment.options)
+        super().__init__(Path(assignment.pool), Path(assignment.point), options, self._note_serving)
         self._link = supervisor
-        self.assignment = assignment
-        self.options = MountOptions.decoded(assignment.options)
-        self.supervisor_pid: int | None = supervisor_pid
-        self.standby_pid: int | None = None
+        self._lock, memory_descriptor, *self._listeners = descriptors
+        self.supervisor_pid, self.takeovers = supervisor_pid, assignment.takeovers
+        self.takeover_cause, self.has_synced = assignment.cause, assignment.has_synced
         self._renewals: list[trio.Event] = []
         self._renewal_problem: str | None = None
-        memory = _map(memory_descriptor, self.options.memory_bytes)
+        memory = _map(memory_descriptor, options.memory_bytes)
         self._for_kernel, self.retained = (
             memory[: shared_state.MEMORY_BYTES],
             memory[shared_state.MEMORY_BYTES :],
         )
-        # The mount and its connection, if they exist already.
-        self.attached: tuple[Mount, int] | None = None
-        self.shared: shared_state.SharedState | None = None
+        self._attached: tuple[Mount, int] | None = None
         if assignment.mount:
-            self._adopt(link.decode_mount(assignment.mount), others.pop())
-        self.listeners = [socket.socket(fileno=descriptor) for descriptor in others]
-        for listener in self.listeners:
-            # Clients take the process that last listened for the daemon, and the supervisor may go before this one.
-            listener.listen(64)
+            self._adopt(link.decode_mount(assignment.mount), self._listeners.pop())
 
     @property
-    def pool(self) -> Path:
+    def directory(self) -> Path:
         """Where the pool's directory is now. It may have been moved since the mount."""
         return Path(os.readlink(f"/proc/self/fd/{self._lock}"))
-
-    def note_opened(self, read_only: bool) -> None:
-        """Only a writable pool has stored the choice between diverged members."""
-        options = replace(
-            self.options, read_only=read_only, prefer=self.options.prefer if read_only else None
-        )
-        self.tell("opened", options=options.encoded())
-
-    def _adopt(self, mount: Mount, descriptor: int) -> None:
-        self.attached = (mount, descriptor)
-        self.shared = shared_state.SharedState(self._for_kernel, descriptor, last_retained(self.retained))
-
-    def register_mount(self, mount: Mount, descriptor: int) -> None:
-        """Gives the supervisor a new mount, before any of its requests is read."""
-        self.tell("mounted", [descriptor], mount=link.encode_mount(mount))
-        self._adopt(mount, descriptor)
 
     @property
     def warnings(self) -> list[str]:
@@ -93,44 +77,80 @@ class Supervised:
             return [f"{shared_state.INCOMPLETE}, so no standby can take over; unmount and mount again"]
         return [] if self.standby_pid else ["no standby is ready, so a takeover would take longer or fail"]
 
-    async def listen(self) -> None:
-        """Follows the supervisor's messages, and returns if it dies."""
+    def listening(self) -> contextlib.AbstractContextManager[list[socket.socket]]:
+        listeners = [socket.socket(fileno=descriptor) for descriptor in self._listeners]
+        for listener in listeners:
+            # Clients take the process that last listened for the daemon, and the supervisor may go before this one.
+            listener.listen(64)
+        return contextlib.nullcontext(listeners)
+
+    def attach(self) -> tuple[Mount, int]:
+        """A new mount goes to the supervisor before any of its requests is read."""
+        if self._attached:
+            return self._attached
+        mount, descriptor = super().attach()
+        self._link.send("mounted", [descriptor], mount=link.encode_mount(mount))
+        self._adopt(mount, descriptor)
+        return mount, descriptor
+
+    def _adopt(self, mount: Mount, descriptor: int) -> None:
+        assert self.retained is not None
+        self._attached = (mount, descriptor)
+        self.shared = shared_state.SharedState(self._for_kernel, descriptor, last_retained(self.retained))
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._follow_supervisor)
+            while self.shared and not self.shared.has_served_inherited:
+                await trio.sleep(_CATCHING_UP_POLL_SECONDS)
+            self._link.send("caught up")
+
+    async def _follow_supervisor(self) -> None:
         while True:
             await trio.lowlevel.wait_readable(self._link.fileno())
             if (message := self._link.receive()) is None:
                 self.supervisor_pid = self.standby_pid = None
+                log.error("%s", self.warnings[0])
                 return self._end_renewals("the supervisor has died")
             if message.kind == "standby":
                 self.standby_pid = message.fields["pid"]
             elif message.kind == "new standby":
                 self._end_renewals(message.fields["error"])
 
-    async def report_catching_up(self) -> None:
-        while self.shared and not self.shared.has_served_inherited:
-            await trio.sleep(_CATCHING_UP_POLL_SECONDS)
-        self.tell("caught up")
+    def note_opened(self, read_only: bool) -> None:
+        # Only a writable pool has stored the choice between diverged members.
+        options = replace(
+            self.options, read_only=read_only, prefer=self.options.prefer if read_only else None
+        )
+        self._link.send("opened", options=options.encoded())
 
-    def _end_renewals(self, problem: str | None) -> None:
-        self._renewal_problem = problem
-        while self._renewals:
-            self._renewals.pop().set()
+    def _note_serving(self, warnings: list[str]) -> None:
+        self._link.send("serving", warnings=warnings)
+
+    def note_stopping(self) -> None:
+        self._link.send("stopping")
+
+    def note_closing(self, has_synced: bool) -> None:
+        self._link.send("closing", has_synced=has_synced)
 
     async def renew_standby(self) -> None:
-        """Returns once a new process of the installed release stands by."""
         if self.supervisor_pid:
             self._renewals.append(renewed := trio.Event())
-            self.tell("new standby")
+            self._link.send("new standby")
             await renewed.wait()
         if problem := self._renewal_problem:
             raise Error(
                 errno.EIO, f"the mount goes on as it was, since no new process could take over: {problem}"
             )
 
+    def _end_renewals(self, problem: str | None) -> None:
+        self._renewal_problem = problem
+        while self._renewals:
+            self._renewals.pop().set()
+
     def leave(self) -> NoReturn:
-        """Ends this process so that the standby takes over, or raises if none would."""
-        if not (self.supervisor_pid and self.standby_pid):
-            raise Error(errno.EAGAIN, "the mount goes on as it was, since its standby has died")
-        if self.shared and not self.shared.is_complete:
-            raise Error(errno.EIO, self.warnings[0])
-        self.tell("handing over")
+        if self.warnings:
+            raise Error(errno.EAGAIN, f"the mount goes on as it was: {self.warnings[0]}")
+        log.info("handing over")
+        self._link.send("handing over")
         os._exit(0)

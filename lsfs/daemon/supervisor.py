@@ -35,7 +35,7 @@ _INCOMPATIBLE = "the installed release cannot take over from this one; unmount a
 def supervise(
     pool: Path, point: Path, options: MountOptions, ready: Callable[[list[str]], None], logs_to_stderr: bool
 ) -> None:
-    """Does what `lsfs.daemon.serve.serve` does, through child processes."""
+    """Locks the pool, and has children serve it until the mount ends. `ready` gets the warnings for the user."""
     with owning(pool) as lock, listening(pool) as listeners, catch_stop_signals() as signals:
         descriptors = [lock, os.memfd_create("lsfs"), *(listener.fileno() for listener in listeners)]
         assignment = link.Assignment(str(pool), str(point), options.encoded(), logs_to_stderr)

@@ -80,7 +80,7 @@ def main():
                 print(f"{total.cuts:,} cuts so far", flush=True)
     each_ms = 1000 * (time.monotonic() - began) / max(1, total.cuts)
     print(f"{total.cuts:,} cuts from {seeds:,} seeds, all clean, {each_ms:.1f} ms each. Cuts inside:")
-    for task in (*TASKS.values(), "degraded", "no answer", "deferred writes", "fragments"):
+    for task in (*TASKS.values(), "degraded", "no answer", "deferred writes", "fragments", "takeover"):
         print(f"  {task:<20}{total.inside[task]:>9,}")
     return 0
 

@@ -81,7 +81,9 @@ async def test_a_deleted_file_that_the_predecessor_held_is_not_destroyed(random)
         assert await pool.reader.read(pool.catalog.get(lun.id), 0, 99) == b"still here"
 
 
-@simulated(waiting=Mutation(Upkeep, "run", "if not self._log.reached(self._log.sequence):", "if False:"))
+@simulated(
+    waiting=Mutation(Upkeep, "commit_inherited", "if not self._log.reached(self._log.sequence):", "if False:")
+)
 async def test_a_successor_commits_at_once_so_that_takeovers_in_a_row_do_not_put_that_off(random):
     machine = await machine_with_standby()
     async with machine.mount_and_abandon() as pool:
