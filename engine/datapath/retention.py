@@ -17,7 +17,7 @@ from engine.errors import Refused
 from engine.health import Chore
 from engine.metadata.recovery import Metadata
 
-# Any operation but a write is shorter than this, and so is the head of a write. The longest snapshots 256 LUNs.
+# The head of a write is shorter than this, and so is any other operation, even one that snapshots 256 LUNs.
 OTHER_OPERATION_BYTES = 96 << 10
 _LOST = "operations that were acknowledged are neither in the pool nor in the memory that was shared"
 

@@ -5,7 +5,7 @@ commits they are skipped instead, and the next commit is a checkpoint: bulk data
 """
 
 import contextlib
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from functools import partial
 
 import trio
@@ -141,26 +141,15 @@ class WriteLog:
         if self._lock.locked() or not self._context.runtime.is_brief or self._needs_checkpoint():
             raise trio.WouldBlock
         self._context.counters.commits += 1
-        payload, last = self._take_unlogged()
-        try:
-            self._context.runtime.run_timed(partial(self._append, payload, durable))
-            self._note_appended(last, durable)
-        except BaseException:
-            self.sequencer.skip()
-            raise
+        with self._appending(durable) as append:
+            self._context.runtime.run_timed(append)
 
     async def _commit(self, durable: bool) -> None:
         if self._needs_checkpoint():
             await self.checkpoint(urgent=True)
             return
-        payload, last = self._take_unlogged()
-        try:
-            with trio.CancelScope(shield=True):
-                await self._context.runtime.offload_brief(partial(self._append, payload, durable))
-            self._note_appended(last, durable)
-        except BaseException:
-            self.sequencer.skip()
-            raise
+        with self._appending(durable) as append, trio.CancelScope(shield=True):
+            await self._context.runtime.offload_brief(append)
 
     def _needs_checkpoint(self) -> bool:
         cut = self._journal.durable.cut
@@ -168,17 +157,18 @@ class WriteLog:
         self._unlogged.drop_through(cut)
         return self.sequencer.last_skipped > cut or not self.ring.fits(self._unlogged.used_bytes)
 
-    def _take_unlogged(self) -> tuple[bytes, int]:
-        """Returns the payload of the next record, and the number of its last operation.
-
-        If the record is not stored, the caller must skip: only a checkpoint can vouch for those operations then.
-        """
-        payload = self._unlogged.contents()
+    @contextlib.contextmanager
+    def _appending(self, durable: bool) -> Iterator[Callable[[], None]]:
+        """Takes the unlogged operations, and gives the blocking call that stores them."""
+        payload, last = self._unlogged.contents(), self.sequence
         self._unlogged.clear()
-        return payload, self.sequencer.sequence
-
-    def _note_appended(self, last: int, durable: bool) -> None:
-        self._tail.note_record(last, self.ring.head)
+        try:
+            yield lambda: self._append(payload, durable)
+            self._tail.note_record(last, self.ring.head)
+        except BaseException:
+            # The operations are in no record that can be relied on, so only a checkpoint can vouch for them.
+            self.sequencer.skip()
+            raise
         self.sequencer.logged = last
         self._flushed = last if durable else self._flushed
         if self.ring.used_bytes > self.ring.size_bytes // 2:

@@ -71,7 +71,7 @@ def writes_and_discards_per_second(luns: Sequence[Path], seconds: int) -> float:
 
 
 def _calls_per_second(action: Callable[[int], None], luns: Sequence[Path], seconds: int) -> float:
-    with _opened(luns) as descriptors:
+    with opened(luns) as descriptors:
         count = 0
         started = time.perf_counter()
         while (elapsed := time.perf_counter() - started) < seconds:
@@ -81,7 +81,7 @@ def _calls_per_second(action: Callable[[int], None], luns: Sequence[Path], secon
 
 
 @contextmanager
-def _opened(luns: Sequence[Path]) -> Iterator[list[int]]:
+def opened(luns: Sequence[Path]) -> Iterator[list[int]]:
     with ExitStack() as cleanup:
         descriptors = []
         for lun in luns:

@@ -1,13 +1,12 @@
 """The workloads of the guest rows: what virtual machines ask of their disk images."""
 
 import os
-import threading
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from tools.benchmarks import fio, guest_load, host, memory_limit
+from tools.benchmarks.background import repeating
 from tools.benchmarks.corpus import IMAGE_BYTES
 from tools.benchmarks.mounts import kernel_mount, loop_device
 from tools.benchmarks.processes import Argument, run, run_together, timed
@@ -114,19 +113,8 @@ def _importing(store: Store, source: Path) -> Iterator[None]:
     lun = store.create_lun(source.name, IMAGE_BYTES)
     run("dd", f"if={source}", f"of={os.devnull}", "bs=1M")
     host.warm_memory(2 * IMAGE_BYTES)
-    done = threading.Event()
-
-    def copy_until_done() -> None:
-        while not done.is_set():
-            copy_seconds(source, lun, IMAGE_BYTES)
-
-    with ThreadPoolExecutor(1) as executor:
-        copying = executor.submit(copy_until_done)
-        try:
-            yield
-        finally:
-            done.set()
-        copying.result()
+    with repeating(lambda: copy_seconds(source, lun, IMAGE_BYTES)):
+        yield
 
 
 def _cold_mib_per_second(store: Store, luns: Sequence[Path], size_bytes: int) -> float:

@@ -70,7 +70,7 @@ def test_the_next_sync_stores_what_the_log_dropped_for_want_of_memory(step, writ
 @pytest.mark.parametrize(
     ("step", "mutation"),
     [
-        ("building the record", Mutation(WriteLog, "_commit", "self.sequencer.skip()", "pass")),
+        ("building the record", Mutation(WriteLog, "_appending", "self.sequencer.skip()", "pass")),
     ],
 )
 def test_a_log_that_forgets_what_it_dropped_is_caught(step, mutation):

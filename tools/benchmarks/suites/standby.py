@@ -6,15 +6,14 @@ import os
 import random
 import signal
 import statistics
-import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
 from tools.benchmarks import fio, guest_load, host
+from tools.benchmarks.background import repeating
 from tools.benchmarks.corpus import IMAGE_BYTES, corpus_in
 from tools.benchmarks.figures import Figure, Target
 from tools.benchmarks.lsfs_store import Lsfs
@@ -90,50 +89,25 @@ def _pauses(store: Lsfs, images: list[Path]) -> Iterator[Figure]:
 
 
 @contextmanager
-def _repeating(step: Callable[[], object]) -> Iterator[None]:
-    done = threading.Event()
-
-    def repeat() -> None:
-        while not done.is_set():
-            step()
-
-    with ThreadPoolExecutor(1) as thread:
-        repeating = thread.submit(repeat)
-        try:
-            yield
-        finally:
-            done.set()
-        repeating.result()
-
-
-@contextmanager
-def _opened_direct(lun: Path) -> Iterator[int]:
-    descriptor = os.open(lun, os.O_RDWR | os.O_CREAT | os.O_DIRECT)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
-
-
-@contextmanager
 def _flooding(lun: Path, source: Path) -> Iterator[None]:
     """Writes an image's files at a random shift, so that none of the blocks is in the pool already."""
     shift, offsets = random.randrange(1, BLOCK_BYTES), itertools.cycle(range(32 * MIB, 480 * MIB, MIB))
-    with _opened_direct(lun) as descriptor, source.open("rb") as image, mmap.mmap(-1, MIB) as buffer:
+    with guest_load.opened([lun]) as (descriptor,), source.open("rb") as image, mmap.mmap(-1, MIB) as buffer:
 
         def copy() -> None:
             os.preadv(image.fileno(), [buffer], (offset := next(offsets)) + shift)
             os.pwrite(descriptor, buffer, offset)
 
-        with _repeating(copy):
+        with repeating(copy):
             yield
 
 
 @contextmanager
 def _timing_writes(store: Lsfs, longest: list[float]) -> Iterator[None]:
     """Appends the time of the slowest 4 KiB write that began during the block."""
-    seconds = []
-    with _opened_direct(store.mountpoint / "timed") as descriptor, mmap.mmap(-1, BLOCK_BYTES) as block:
+    seconds, lun = [], store.mountpoint / "timed"
+    lun.touch()
+    with guest_load.opened([lun]) as (descriptor,), mmap.mmap(-1, BLOCK_BYTES) as block:
 
         def write() -> None:
             started = time.perf_counter()
@@ -141,6 +115,6 @@ def _timing_writes(store: Lsfs, longest: list[float]) -> Iterator[None]:
             seconds.append(time.perf_counter() - started)
             time.sleep(0.001)
 
-        with _repeating(write):
+        with repeating(write):
             yield
     longest.append(max(seconds))
