@@ -7,7 +7,6 @@ It raises Unavailable, and bases no repair on the page, if a page gives no answe
 """
 
 from collections.abc import AsyncIterator, Callable, Iterable
-from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -15,49 +14,21 @@ import trio
 
 from engine.arrays import NO_WORDS, Words, slices, words
 from engine.context import Context
-from engine.encoding.block_words import blocks_in_group, bytes_in_group, segment_of
 from engine.encoding.cell_words import PAGE_CELLS, first_cell_of, page_of
 from engine.errors import Corruption
-from engine.maintenance.blame import Affected, Blame
+from engine.maintenance.blame import Blame
 from engine.maintenance.check_catalog import CatalogCheck
+from engine.maintenance.check_counts import MOST_NAMED, CountsCheck
+from engine.maintenance.check_report import CheckReport
+from engine.maintenance.check_segments import SegmentCheck
 from engine.maintenance.check_sums import ReferenceSums
-from engine.mapping.counts import SUSPECT, USED, Counts
 from engine.mapping.entries import BLOCK, LOST, MAX_HEIGHT, PAGE, blocks_per_entry, tag_of, tagged, value_of
 from engine.mapping.tree import FIRST_PAGE, WEIGHTS, Tree
 from engine.mapping.virtual_blocks import VirtualBlocks
-from engine.metadata.locations import lengths_of, segments_of
 from engine.metadata.recovery import Metadata
-from engine.storage.descriptors import PAGE_KINDS, Kind
-from engine.storage.stream import ID_BYTES
 from engine.volumes.catalog import Catalog
 
-_MOST_NAMED = 1 << 16
 _PAGES_PER_SLICE = 64
-
-
-@dataclass
-class Problem:
-    """One kind of inconsistency, and how often it was found."""
-
-    description: str
-    count: int = 0
-    repaired: bool = False
-
-
-@dataclass
-class CheckReport:
-    # Whether everything was counted.
-    finished: bool = False
-    tree_pages: int = 0
-    blocks: int = 0
-    problems: dict[str, Problem] = field(default_factory=dict)
-    affected: list[Affected] = field(default_factory=list)
-    # Pages and regions that give no answer, or that were given up for it.
-    unreadable: list[str] = field(default_factory=list)
-
-    def note(self, description: str, count: int = 1, repaired: bool = False) -> None:
-        if count:
-            self.problems.setdefault(description, Problem(description, 0, repaired)).count += int(count)
 
 
 class Checker:
@@ -72,17 +43,15 @@ class Checker:
         blocks: VirtualBlocks,
         repair: bool,
     ) -> None:
-        self._store, self._destager = metadata.store, metadata.destager
+        self._metadata, self._store = metadata, metadata.store
         self._fetcher = metadata.fetcher
-        self._descriptors = metadata.segments.descriptors
         self._window = max(PAGE_CELLS, context.settings.filter_bytes // 8 // PAGE_CELLS * PAGE_CELLS)
         self._catalog = catalog
         self._trees = trees
         self._blocks = blocks
         self._repair = repair
         self.report = CheckReport()
-        # Whether some references could not be read. What looks unreferenced may then still be in use.
-        self._blind = False
+        self._counts = CountsCheck(metadata, trees.counts, self.report, repair)
         self._dying = np.zeros(0, np.bool_)
         self._block_high = self._counted_high = blocks.counts.high
         self._sums = ReferenceSums(blocks.counts.high, self._window, context.runtime.random_bits(63))
@@ -94,33 +63,27 @@ class Checker:
         roots = (
             (tree.root, tree.height) for inode in inodes for tree in (inode.map, inode.patch) if tree.root
         )
-        self._blind = catalog.unreadable
+        self._counts.is_blind = catalog.unreadable
         references, weights = await self._count_tree_pages(roots)
-        await self._check_summaries(self._trees.counts, "tree pages")
-        bad_pages = await self._compare(self._trees.counts, 0, references, "tree pages")
+        await self._counts.check_summaries(self._trees.counts, "tree pages")
+        bad_pages = await self._counts.compare(self._trees.counts, 0, references, "tree pages")
         await self._compare_weights(weights, catalog)
-        live = np.zeros(len(self._descriptors.live), np.int64)
-        await self._check_summaries(self._blocks.counts, "blocks")
+        segments = SegmentCheck(self._metadata, self._blocks, self.report, self._repair)
+        await self._counts.check_summaries(self._blocks.counts, "blocks")
         bad_blocks = NO_WORDS
         async for first, tally in self._block_references(
             ((references > 0) | self._dying).nonzero()[0], progress
         ):
-            wrong = await self._compare(self._blocks.counts, first, tally, "blocks")
-            bad_blocks = np.concatenate((bad_blocks, wrong))[:_MOST_NAMED] if len(wrong) else bad_blocks
-            self._add_live_bytes(live, first, tally)
-        await self._compare_segments(live)
+            wrong = await self._counts.compare(self._blocks.counts, first, tally, "blocks")
+            bad_blocks = np.concatenate((bad_blocks, wrong))[:MOST_NAMED] if len(wrong) else bad_blocks
+            segments.add_blocks(first, tally)
+        await segments.compare()
         if self.report.problems:
             blame = Blame(self._fetcher, self._catalog, self._trees, self._blocks)
             blamed = await blame.find(bad_blocks, bad_pages)
             self.report.affected = blamed.affected
         self.report.finished = True
         return self.report
-
-    async def _fix(self, change: Callable[[], None]) -> None:
-        if self._repair:
-            await self._destager.room()
-            with self._store.transaction():
-                change()
 
     def _entries(self, page: int) -> Words:
         try:
@@ -133,7 +96,7 @@ class Checker:
 
         References come from inodes, and from pages that are in use or await release.
         """
-        size = max(self._trees.counts.high, self._stored_tree_high())
+        size = max(self._trees.counts.high, await self._stored_tree_high())
         references, weights = np.zeros(size, np.int64), np.full(size, -1)
 
         async def visit(entry: int, level: int) -> int:
@@ -179,7 +142,7 @@ class Checker:
         weights[~reached] = -1
         return references, weights
 
-    def _stored_tree_high(self) -> int:
+    async def _stored_tree_high(self) -> int:
         """Returns a bound on the numbers of stored tree pages, even if their counts' summaries are lost."""
         regions = self._store.table.regions
         tops = [(region + 1) * regions.entries - FIRST_PAGE for region in regions.numbers()]
@@ -220,40 +183,6 @@ class Checker:
             np.add.at(tallies, (rows[wanted], offsets[wanted]), 1)
         return tallies
 
-    async def _check_summaries(self, counts: Counts, what: str) -> None:
-        if counts.summaries.fault:
-            self.report.note(f"unreadable summaries of the counts of {what}", repaired=self._repair)
-            await self._fix(counts.summaries.rewrite)
-
-    async def _compare(self, counts: Counts, first: int, references: Words, what: str) -> Words:
-        """Compares stored counts with the recount, repairs them if asked, and returns the items that differed."""
-        wrong = [NO_WORDS]
-        for start in range(0, len(references), PAGE_CELLS):
-            page, own = (first + start) // PAGE_CELLS, references[start : start + PAGE_CELLS]
-            stored = counts.get(np.arange(first + start, first + start + PAGE_CELLS), missing=-1)
-            # A leaked item is left unreferenced, for release to free.
-            right = np.where(own > 0, own + 1, np.clip(stored, 0, 1))
-            if self._blind:
-                right = np.maximum(right, stored)
-            summary = int(counts.summaries.values[page]) if page < len(counts.summaries.values) else 0
-            summary_is_wrong = summary & USED != np.count_nonzero(right) or (
-                (right == 1).any() and not summary & SUSPECT
-            )
-            self.report.note(f"{what} with too low a reference count", (stored < right).sum(), self._repair)
-            self.report.note(f"{what} with too high a reference count", (stored > right).sum(), self._repair)
-            self.report.note(f"wrong summaries of the counts of {what}", summary_is_wrong, self._repair)
-            if summary_is_wrong or (stored != right).any():
-                wrong.append(first + start + (stored != right).nonzero()[0])
-                await self._fix(partial(self._overwrite, counts, page, stored, right))
-        return np.concatenate(wrong)[:_MOST_NAMED]
-
-    def _overwrite(self, counts: Counts, page: int, stored: Words, right: Words) -> None:
-        counts.overwrite(page, right)
-        if counts is self._trees.counts:
-            # A leaked page's references were not counted, so release must not take them away.
-            for index in ((stored != right) & (right <= 1)).nonzero()[0].tolist():
-                self._store.delete(FIRST_PAGE + page * PAGE_CELLS + index)
-
     async def _compare_weights(self, weights: Words, catalog: CatalogCheck) -> None:
         if "parts of LUNs whose map is lost" in self.report.problems:
             return
@@ -265,48 +194,11 @@ class Checker:
                 self.report.note(
                     "tree pages with a wrong count of mapped blocks", (stored != right).sum(), self._repair
                 )
-                await self._fix(partial(self._store.replace, page_of(WEIGHTS + first), right))
+                await self._counts.fix(partial(self._store.replace, page_of(WEIGHTS + first), right))
         for number in catalog.with_maps:
             inode = self._catalog.get(number)
             mapped = int(weights[value_of(inode.map.root)]) if inode.map.root else 0
             if inode.map.mapped_blocks != mapped:
                 self.report.note("LUNs with a wrong count of mapped blocks", repaired=self._repair)
                 inode.map.mapped_blocks = mapped
-                await self._fix(partial(self._catalog.save, inode))
-
-    def _add_live_bytes(self, live: Words, first: int, tally: Words) -> None:
-        for start in range(first, first + len(tally), 8 * PAGE_CELLS):
-            addresses = np.arange(start, min(first + len(tally), start + 8 * PAGE_CELLS))
-            addresses = addresses[
-                (tally[addresses - first] > 0) | (self._blocks.counts.get(addresses, missing=0) > 0)
-            ]
-            places, seals = self._blocks.places(addresses)
-            segments = segment_of(places)
-            known = (seals != 0) & self._descriptors.are_slots(segments)
-            known[known] = self._descriptors.kinds(segments[known]) == Kind.DATA
-            self.report.blocks += len(addresses)
-            self.report.note("blocks whose place is lost", (~known & (tally[addresses - first] > 0)).sum())
-            group_sizes = blocks_in_group(places[known])
-            np.add.at(
-                live,
-                segments[known],
-                (bytes_in_group(seals[known]) + group_sizes - 1) // group_sizes + ID_BYTES,
-            )
-
-    async def _compare_segments(self, live: Words) -> None:
-        descriptors = self._descriptors
-        if self._repair:
-            await self._destager.room()
-        for _, locations in self._store.table.scan():
-            segments, lengths = segments_of(locations), lengths_of(locations)
-            known = (lengths > 0) & descriptors.are_slots(segments)
-            known[known] = np.isin(descriptors.kinds(segments[known]), PAGE_KINDS)
-            self.report.note("pages whose place is lost", ((lengths > 0) & ~known).sum())
-            np.add.at(live, segments[known], lengths[known] + ID_BYTES)
-        np.add.at(live, *self._store.table.regions.live_bytes())
-        wrong = descriptors.numbers()
-        wrong = wrong[live[wrong] != descriptors.live[wrong]]
-        self.report.note("segments with a wrong count of live bytes", len(wrong), self._repair)
-        if self._repair:
-            descriptors.add_live_many(wrong, live[wrong] - descriptors.live[wrong])
-            descriptors.note_recounted()
+                await self._counts.fix(partial(self._catalog.save, inode))

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 from engine.arrays import NO_WORDS
-from engine.maintenance.check import Checker, CheckReport
+from engine.maintenance.check import Checker
+from engine.maintenance.check_report import CheckReport
 from engine.maintenance.survey import survey
 from engine.patience import unless_unreadable
 from engine.pool.parts import Pool

@@ -1,0 +1,66 @@
+"""The counts' part of a check: compares the stored counts of references, and their summaries, with a recount."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from engine.arrays import NO_WORDS, Words
+from engine.encoding.cell_words import PAGE_CELLS
+from engine.maintenance.check_report import CheckReport
+from engine.mapping.counts import SUSPECT, USED, Counts
+from engine.mapping.tree import FIRST_PAGE
+from engine.metadata.recovery import Metadata
+
+# Only so many wrong items are traced to their LUNs.
+MOST_NAMED = 1 << 16
+
+
+class CountsCheck:
+    def __init__(self, metadata: Metadata, tree_counts: Counts, report: CheckReport, repair: bool) -> None:
+        self._store, self._destager = metadata.store, metadata.destager
+        self._tree_counts = tree_counts
+        self._report, self._repair = report, repair
+        # Whether some references could not be read. What looks unreferenced may then still be in use.
+        self.is_blind = False
+
+    async def fix(self, change: Callable[[], None]) -> None:
+        """Makes the change in a transaction, if the check repairs."""
+        if self._repair:
+            await self._destager.room()
+            with self._store.transaction():
+                change()
+
+    async def check_summaries(self, counts: Counts, what: str) -> None:
+        if counts.summaries.fault:
+            self._report.note(f"unreadable summaries of the counts of {what}", repaired=self._repair)
+            await self.fix(counts.summaries.rewrite)
+
+    async def compare(self, counts: Counts, first: int, references: Words, what: str) -> Words:
+        """Compares stored counts with the recount, repairs them if asked, and returns the items that differed."""
+        wrong = [NO_WORDS]
+        for start in range(0, len(references), PAGE_CELLS):
+            page, own = (first + start) // PAGE_CELLS, references[start : start + PAGE_CELLS]
+            stored = counts.get(np.arange(first + start, first + start + PAGE_CELLS), missing=-1)
+            # A leaked item is left unreferenced, for release to free.
+            right = np.where(own > 0, own + 1, np.clip(stored, 0, 1))
+            if self.is_blind:
+                right = np.maximum(right, stored)
+            summary = int(counts.summaries.values[page]) if page < len(counts.summaries.values) else 0
+            summary_is_wrong = summary & USED != np.count_nonzero(right) or (
+                (right == 1).any() and not summary & SUSPECT
+            )
+            self._report.note(f"{what} with too low a reference count", (stored < right).sum(), self._repair)
+            self._report.note(f"{what} with too high a reference count", (stored > right).sum(), self._repair)
+            self._report.note(f"wrong summaries of the counts of {what}", summary_is_wrong, self._repair)
+            if summary_is_wrong or (stored != right).any():
+                wrong.append(first + start + (stored != right).nonzero()[0])
+                await self.fix(partial(self._overwrite, counts, page, stored, right))
+        return np.concatenate(wrong)[:MOST_NAMED]
+
+    def _overwrite(self, counts: Counts, page: int, stored: Words, right: Words) -> None:
+        counts.overwrite(page, right)
+        if counts is self._tree_counts:
+            # A leaked page's references were not counted, so release must not take them away.
+            for index in ((stored != right) & (right <= 1)).nonzero()[0].tolist():
+                self._store.delete(FIRST_PAGE + page * PAGE_CELLS + index)
