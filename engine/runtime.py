@@ -1,10 +1,11 @@
-"""What the engine takes from its process: threads, the time of day and randomness.
+"""What the engine takes from its process: threads, the time of day, randomness and scratch files.
 
-The simulator replaces all three, which makes a run repeatable from its seed.
+The simulator replaces the first three, which makes a run repeatable from its seed.
 """
 
 import contextlib
 import os
+import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -87,6 +88,11 @@ class Runtime:
             self.run_timed(commit)
         else:
             await self.offload(lambda: self.run_timed(commit))
+
+    def open_scratch_file(self) -> int:
+        """Blocking call. Returns the descriptor of a nameless file. It avoids /tmp, which is often memory."""
+        with tempfile.TemporaryFile(dir=os.environ.get("TMPDIR") or "/var/tmp") as file:
+            return os.dup(file.fileno())
 
     def monotonic(self) -> float:
         """Seconds on a clock that never jumps. Any thread may read it."""

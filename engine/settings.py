@@ -11,6 +11,7 @@ _TRANSLATION_ENTRY_BYTES = 320
 PAGE_FRAME_BYTES = BLOCK_BYTES + 160
 # More would mean fewer checkpoints during an import, and more to replay in a takeover.
 _RETAINED_BATCHES = 8
+_LEAST_WORKING_BYTES = 16 * MIB
 
 
 def retained_bytes(memory_bytes: int) -> int:
@@ -29,6 +30,8 @@ class Settings:
     unwritten_bytes: int
     # What cached pages, the index's filters and unpacked blocks may take together. The blocks get what is left.
     caches_bytes: int = 0
+    # What one walk over the pool, by check or the optimizer, may keep in memory.
+    working_bytes: int = _LEAST_WORKING_BYTES
     # Work on fewer blocks than this costs less than handing it to a thread.
     offload_blocks: int = 48
     optimizes_when_idle: bool = True
@@ -44,4 +47,6 @@ class Settings:
             filter_bytes=memory_bytes // 4,
             unwritten_bytes=min(32 * MIB, memory_bytes // 16),
             caches_bytes=memory_bytes * 9 // 16,
+            # From 512 MiB on, the upper limits above leave more than this unused.
+            working_bytes=memory_bytes // 6 if memory_bytes >= 512 * MIB else _LEAST_WORKING_BYTES,
         )

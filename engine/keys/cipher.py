@@ -36,6 +36,7 @@ class Purpose(enum.StrEnum):
     BATCH = "batch"
     TRASH = "trash"
     FINGERPRINTS = "fingerprints"
+    SCRATCH = "scratch"
 
 
 class Cipher:

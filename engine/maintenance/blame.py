@@ -9,6 +9,7 @@ import numpy as np
 import trio
 
 from engine.arrays import BLOCK_BYTES, NO_WORDS, Mask, Words, consecutive
+from engine.context import Context
 from engine.errors import Corruption
 from engine.mapping.entries import (
     BLOCK,
@@ -24,14 +25,17 @@ from engine.mapping.entries import (
 from engine.mapping.tree import Tree
 from engine.mapping.virtual_blocks import VirtualBlocks
 from engine.patience import unless_unreadable
+from engine.scratch import ScratchSet
 from engine.storage.fetcher import Fetcher
 from engine.volumes.catalog import Catalog
 from engine.volumes.inode import Inode
 
 T = TypeVar("T")
 
-_MOST_RANGES = 10_000
-_MOST_REMEMBERED_PAGES = 1 << 18
+# For one LUN, and for all together. Beyond the second, each further LUN gets one range.
+_MOST_RANGES, _MOST_RANGES_IN_ALL = 10_000, 200_000
+# A bit for each tree page of 16 TiB.
+_CLEAN_BYTES = 1 << 20
 
 
 @dataclass
@@ -42,12 +46,12 @@ class Affected:
     path: bytes | None
     ranges: list[tuple[int, int]] = field(default_factory=list)
 
-    def add(self, offset: int, length: int) -> None:
+    def add(self, offset: int, length: int, most: int = _MOST_RANGES) -> None:
         """Appends a range, which must not start before the last.
 
-        Past a limit, the last range grows to cover the rest.
+        Once there are `most`, the last range grows to cover the rest.
         """
-        if self.ranges and (sum(self.ranges[-1]) >= offset or len(self.ranges) >= _MOST_RANGES):
+        if self.ranges and (sum(self.ranges[-1]) >= offset or len(self.ranges) >= most):
             last = self.ranges.pop()
             offset, length = last[0], max(sum(last), offset + length) - last[0]
         self.ranges.append((offset, length))
@@ -68,16 +72,18 @@ class Blamed:
 class _Search:
     addresses: Words
     pointers: Words
-    result: Blamed = field(default_factory=Blamed)
     # Shared pages that have nothing wrong under them are not walked again.
-    clean: set[int] = field(default_factory=set)
+    clean: ScratchSet
+    result: Blamed = field(default_factory=Blamed)
 
 
 class Blame:
     """Walks the maps of all LUNs to turn bad blocks and pages into paths and byte ranges."""
 
-    def __init__(self, fetcher: Fetcher, catalog: Catalog, trees: Tree, blocks: VirtualBlocks) -> None:
-        self._fetcher = fetcher
+    def __init__(
+        self, context: Context, fetcher: Fetcher, catalog: Catalog, trees: Tree, blocks: VirtualBlocks
+    ) -> None:
+        self._context, self._fetcher = context, fetcher
         self._catalog = catalog
         self._trees = trees
         self._blocks = blocks
@@ -87,7 +93,11 @@ class Blame:
 
     async def find(self, addresses: Words, tree_pages: Words = NO_WORDS) -> Blamed:
         """Returns every LUN that refers to one of these blocks or tree pages, or whose map is partly unreadable."""
-        search = _Search(np.unique(addresses), PAGE | tree_pages)
+        with ScratchSet(self._context, _CLEAN_BYTES) as clean:
+            return await self._search(_Search(np.unique(addresses), PAGE | tree_pages, clean))
+
+    async def _search(self, search: _Search) -> Blamed:
+        spare_ranges = _MOST_RANGES_IN_ALL
         for number in self._catalog.numbers():
             try:
                 named = await self._look(partial(self._named, number))
@@ -104,7 +114,8 @@ class Blame:
                     await self._walk(search, inode, part, (tree.root, tree.height, 0))
             both = Affected(path)
             for offset, length in sorted(parts[0].ranges + parts[1].ranges):
-                both.add(offset, length)
+                both.add(offset, length, min(_MOST_RANGES, spare_ranges))
+            spare_ranges -= len(both.ranges)
             if both.ranges:
                 search.result.affected.append(both)
         return search.result
@@ -119,12 +130,13 @@ class Blame:
         Returns whether any is bad.
         """
         pointer, level, first = node
-        if pointer in search.clean or first * BLOCK_BYTES >= inode.size:
+        is_page = tag_of(pointer) == PAGE
+        if first * BLOCK_BYTES >= inode.size or (is_page and await search.clean.has(target_of(pointer))):
             return False
         await trio.lowlevel.checkpoint()
         # A page that is lost, or gives no answer, affects all that lies under it.
         runs = [(0, blocks_per_entry(level + 1))]
-        if tag_of(pointer) != PAGE or pointer in search.pointers:
+        if not is_page or pointer in search.pointers:
             search.result.has_lost_maps = True
         elif (found := await self._look(partial(self._read, pointer, level))) is not None:
             entries, lost = found
@@ -136,8 +148,8 @@ class Blame:
             for index in entries.nonzero()[0].tolist() if level else ():
                 child = (int(entries[index]), level - 1, first + first_below(index, level))
                 damaged |= await self._walk(search, inode, entry, child)
-            if not damaged and len(search.clean) < _MOST_REMEMBERED_PAGES:
-                search.clean.add(pointer)
+            if not damaged:
+                await search.clean.add(target_of(pointer))
             if level:
                 return damaged
         for start, count in runs:

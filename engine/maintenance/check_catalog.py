@@ -1,6 +1,7 @@
 """The catalog's part of a check: every inode must be in one directory, under its name, or on the free list."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -33,10 +34,14 @@ class CatalogCheck:
         self._listed = np.zeros(len(catalog.numbers()) + 1, np.int8)
         self._totals = dict.fromkeys(_TOTALS, 0)
         self.unreadable = False
-        self.with_maps: list[int] = []
+        self._has_map = np.zeros(len(self._listed), np.bool_)
+
+    def with_maps(self) -> Iterator[Inode]:
+        """Yields the inodes in which `check` has found a map."""
+        return (self._catalog.get(number) for number in range(len(self._has_map)) if self._has_map[number])
 
     def check(self) -> None:
-        for number in (ORPHANS, *self._catalog.numbers()):
+        for number in chain([ORPHANS], self._catalog.numbers()):
             try:
                 self._check_inode(self._catalog.get(number))
             except Corruption:
@@ -64,7 +69,7 @@ class CatalogCheck:
         if inode.name and self._catalog.lookup(inode.parent, inode.name) is not inode:
             self._note("names that a lookup does not find", 1, False)
         if inode.map.root or inode.patch.root or inode.map.mapped_blocks:
-            self.with_maps.append(inode.id)
+            self._has_map[inode.id] = True
         size, totals = inode.stored_attributes.size, self._totals
         if inode.is_file and inode.is_snapshot:
             totals["snapshot_count"] += 1

@@ -144,7 +144,7 @@ class Pool:
         self.optimizer = Optimizer(
             context, metadata, catalog, trees, blocks, index, space, collector, codec, reader.count_requests
         )
-        self.blame = blame = Blame(fetcher, catalog, trees, blocks)
+        self.blame = blame = Blame(context, fetcher, catalog, trees, blocks)
         restorer = Restorer(context, metadata, blocks, index, block_reader)
         self.scrubber = Scrubber(
             context, storage, metadata, log, trees, blocks, inventory, restorer, releaser, merger, blame

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from lsfs.cli.arguments import AcceptLoss, Json, KeyFile, PoolPath, TargetPath
+from lsfs.cli.arguments import AcceptLoss, Json, KeyFile, PoolPath, TargetPath, usage
 from lsfs.cli.output import print_json, progress_bar, say
-from lsfs.control.session import offline, session
+from lsfs.control.session import OFFLINE_MEMORY_BYTES, offline, session
 from lsfs.control.target import find_pool
-from lsfs.text import format_size
+from lsfs.text import format_size, parse_memory
 
 if TYPE_CHECKING:
     from lsfs.control.replies import AffectedFile
@@ -37,6 +37,9 @@ def check(
         bool, typer.Option("--repair", help="Rewrite counts and free space from the trees.")
     ] = False,
     accept_loss: AcceptLoss = False,
+    memory: Annotated[
+        str | None, typer.Option("--memory", metavar="SIZE", help="For caches and counts; by default, 256M.")
+    ] = None,
     as_json: Json = False,
     key_file: KeyFile = None,
 ) -> None:
@@ -50,9 +53,16 @@ def check(
     """
     if accept_loss and not repair:
         raise typer.BadParameter("it needs --repair", param_hint="--accept-loss")
+    with usage():
+        memory_bytes = OFFLINE_MEMORY_BYTES if memory is None else parse_memory(memory)
     with (
         offline(
-            find_pool(pool).pool, read_only=not repair, key=key_file, repair=repair, accept_loss=accept_loss
+            find_pool(pool).pool,
+            read_only=not repair,
+            key=key_file,
+            repair=repair,
+            accept_loss=accept_loss,
+            memory_bytes=memory_bytes,
         ) as client,
         progress_bar("Checking") as progress,
     ):

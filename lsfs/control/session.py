@@ -21,6 +21,7 @@ def offline(
     key: "str | Secret | None" = None,
     repair: bool = False,
     accept_loss: bool = False,
+    memory_bytes: int = OFFLINE_MEMORY_BYTES,
 ) -> Iterator[Client]:
     """Opens an unmounted pool in this process, yields a client for one command, and closes the pool again.
 
@@ -35,7 +36,7 @@ def offline(
     mode = Mode.ACCEPT_LOSS if accept_loss else Mode.REPAIR if repair else Mode.NORMAL
     secret = key if isinstance(key, Secret) else secret_for(pool, key)
     embedded = EmbeddedPool(
-        pool, Opening(OFFLINE_MEMORY_BYTES, read_only, mode, secret=secret, optimizes_when_idle=False)
+        pool, Opening(memory_bytes, read_only, mode, secret=secret, optimizes_when_idle=False)
     )
     with contextlib.closing(embedded), contextlib.closing(embedded.connect()) as client:
         yield client

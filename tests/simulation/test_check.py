@@ -1,5 +1,6 @@
 """The checker finds planted miscounts, and repair mends them even when power fails in the middle."""
 
+import os
 from random import Random
 from unittest import mock
 
@@ -7,11 +8,13 @@ import pytest
 
 from engine.arrays import words
 from engine.encoding.block_words import LZ4
+from engine.maintenance import blame
 from engine.maintenance.check import Checker
 from engine.maintenance.check_sums import ReferenceSums
-from engine.mapping.entries import NUMBER_MASK
+from engine.mapping.entries import LEAF_BLOCKS, NUMBER_MASK
 from engine.mapping.tree import WEIGHTS
 from engine.pool.recovery import Mode
+from engine.scratch import ScratchRows
 from engine.storage.descriptors import Kind
 from tests.engine import rig
 from tests.simulation.client import content_of, make_lun, problems_of, root
@@ -130,7 +133,7 @@ async def test_the_checker_names_the_luns_that_a_miscount_touches(random):
 async def test_the_maps_are_read_again_only_for_the_ranges_that_are_wrong_even_if_their_total_is_right(
     random,
 ):
-    machine = await rig.filled_machine({b"a": rig.compressible(9000)}, codec=LZ4, filter_bytes=8192)
+    machine = await rig.filled_machine({b"a": rig.compressible(9000)}, codec=LZ4, filter_bytes=16384)
     async with machine.mount(Mode.REPAIR) as pool:
         with mock.patch.object(
             Checker, "_count_blocks", autospec=True, side_effect=Checker._count_blocks
@@ -145,3 +148,61 @@ async def test_the_maps_are_read_again_only_for_the_ranges_that_are_wrong_even_i
             }
         assert [call.args[2].tolist() for call in recount.call_args_list] == [[4], [8]]
     assert not await problems_of(machine)
+
+
+@pytest.mark.parametrize("has_scratch_space", [True, False])
+def test_a_check_whose_notes_outgrow_their_memory_counts_and_repairs_the_same(
+    has_scratch_space, tmp_path, monkeypatch
+):
+    leaves, most_rows, read = 1200, [0], ScratchRows.read
+    monkeypatch.setenv("TMPDIR", str(tmp_path if has_scratch_space else tmp_path / "missing"))
+
+    async def watched_read(self, number):
+        row = await read(self, number)
+        most_rows[0] = max(most_rows[0], len(self._rows))
+        return row
+
+    async def scenario():
+        machine = await rig.new_machine(slots=400, codec=LZ4, working_bytes=1)
+        async with machine.mount() as pool:
+            lun = await rig.put(pool, b"a")
+            for leaf in range(leaves):
+                await pool.writer.write(lun, leaf * LEAF_BLOCKS * BLOCK, rig.compressible(1, leaf))
+            await pool.snapshots.snapshot([lun], b"s")
+            for leaf in (0, leaves - 1):
+                await pool.writer.write(lun, leaf * LEAF_BLOCKS * BLOCK, rig.compressible(1, -2 - leaf))
+        async with machine.mount(Mode.REPAIR) as pool:
+            assert not await check(pool)
+            lun = pool.namespace.resolve(b"a")
+            pages = (
+                words(*(pool.trees.entry(lun.map, leaf, 1) for leaf in (1, 600, leaves - 2))) & NUMBER_MASK
+            )
+            pool.trees.counts.increment(pages)
+            pool.metadata.store.add(WEIGHTS + pages[:2], words(1, 1))
+            pool.blocks.counts.increment(words(rig.address_of(pool, lun, 700 * LEAF_BLOCKS)))
+            assert await check(pool, repair=True) == {
+                "tree pages with too high a reference count": 3,
+                "tree pages with a wrong count of mapped blocks": 2,
+                "blocks with too high a reference count": 1,
+            }
+        assert not await problems_of(machine)
+
+    with mock.patch.object(ScratchRows, "read", watched_read):
+        run_seeded(1, scenario)
+    assert most_rows[0] == (1 if has_scratch_space else 3) and not os.listdir(tmp_path)
+
+
+@simulated()
+async def test_all_affected_luns_are_named_and_covered_when_their_ranges_are_too_many_to_list(random):
+    machine = await rig.filled_machine({name: rig.noise(10) for name in (b"a", b"b", b"c")})
+    async with machine.mount() as pool:
+        bad = words(*(rig.address_of(pool, pool.namespace.resolve(b"a"), block) for block in (1, 3, 5)))
+        with mock.patch.object(blame, "_MOST_RANGES_IN_ALL", 5):
+            found = await pool.blame.find(bad)
+    assert [
+        [(start // BLOCK, length // BLOCK) for start, length in lun.ranges] for lun in found.affected
+    ] == [
+        [(1, 1), (3, 1), (5, 1)],
+        [(1, 1), (3, 3)],
+        [(1, 5)],
+    ]
