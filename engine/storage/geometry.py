@@ -90,9 +90,14 @@ class Geometry:
     def write_log(self) -> Area:
         return self._fixed(2 * self.boot_bytes + self.journal_bytes, self.write_log_bytes)
 
+    @property
+    def logs_end(self) -> int:
+        """Nothing lies between this offset and the first slot."""
+        return LABEL_BYTES + 2 * self._copy_bytes
+
     @cached_property
     def slots_offset(self) -> int:
-        return -(-(LABEL_BYTES + 2 * self._copy_bytes) // self.slot_bytes) * self.slot_bytes
+        return -(-self.logs_end // self.slot_bytes) * self.slot_bytes
 
     def slot_offset(self, segment: int) -> int:
         return self.slots_offset + (~segment if segment < 0 else segment) * self.slot_bytes

@@ -282,11 +282,13 @@ class Members:
         """Readies a blank device, for `admit`."""
         geometry = self.geometry
         try:
-            device.allocate(0, geometry.slot_offset(geometry.spare_slots))
+            device.allocate(0, geometry.logs_end)
+            if geometry.spare_slots:
+                device.allocate(geometry.slots_offset, geometry.spare_slots * geometry.slot_bytes)
             # Written once, so that a commit changes no host metadata, and old signatures are gone.
             zeros = bytes(geometry.slot_bytes)
-            for offset in range(0, geometry.slots_offset, len(zeros)):
-                device.write(offset, [zeros])
+            for offset in range(0, geometry.logs_end, len(zeros)):
+                device.write(offset, [zeros[: geometry.logs_end - offset]])
             device.write(back_label_offset(device.size_bytes()), [bytes(LABEL_BYTES)])
             device.flush()
         except OSError as error:
