@@ -25,9 +25,9 @@ class Context:
         self.runtime = runtime
         self.cipher = cipher_for(master_key, runtime.random_bytes)
         self.health = Health(read_only, hides_names=master_key is not None)
-        self.counters = Counters()
+        self.counters = counters = Counters()
         self.faults = Faults()
         self.watchdog = Watchdog(runtime)
         # Writes and flushes are timed apart, since a disk that is slow at those may still answer reads.
         self.write_watchdog = Watchdog(runtime)
-        self.pace = Pace(self.counters)
+        self.pace = Pace(lambda: counters.client_reads + counters.client_writes)

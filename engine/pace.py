@@ -1,11 +1,9 @@
 """Lets background work give way to clients."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import trio
-
-from engine.counters import Counters
 
 # While clients are active, background work that nobody waits for gets about this share of the thread.
 _SHARE = 0.25
@@ -13,11 +11,19 @@ _LONGEST_PAUSE_SECONDS = 0.05
 
 
 class Pace:
-    def __init__(self, counters: Counters) -> None:
-        self._counters = counters
+    def __init__(
+        self,
+        count_requests: Callable[[], int],
+        share: float = _SHARE,
+        longest_pause_seconds: float = _LONGEST_PAUSE_SECONDS,
+    ) -> None:
+        self._count_requests = count_requests
+        self._pause_per_second, self._longest_pause_seconds = (1 - share) / share, longest_pause_seconds
         self._requests = 0
         self._resumed = 0.0
         self._is_urgent = False
+        # Whether a client was served during the last slice of work, or the pause before it.
+        self.were_clients_served = False
 
     @contextlib.contextmanager
     def urgently(self, is_urgent: bool) -> Iterator[None]:
@@ -30,11 +36,15 @@ class Pace:
 
     async def give_way(self) -> None:
         """Pauses between two slices of work, in proportion to the last one, if a client was served meanwhile."""
-        requests = self._counters.client_reads + self._counters.client_writes
-        busy, self._requests = requests != self._requests, requests
-        if busy and not self._is_urgent:
+        requests = self._count_requests()
+        self.were_clients_served, self._requests = requests != self._requests, requests
+        if self.were_clients_served and not self._is_urgent:
             worked = trio.current_time() - self._resumed
-            await trio.sleep(min(_LONGEST_PAUSE_SECONDS, worked * (1 - _SHARE) / _SHARE))
+            await trio.sleep(min(self._longest_pause_seconds, worked * self._pause_per_second))
         else:
             await trio.lowlevel.checkpoint()
+        self.resume()
+
+    def resume(self) -> None:
+        """Begins a slice of work, so that a wait before it does not count as work."""
         self._resumed = trio.current_time()

@@ -52,6 +52,8 @@ class Packing:
     codec: int
     out: Octets
     zstd_level: int = kernel.QUICK_ZSTD_LEVEL
+    # If set, two groups that have much in common become one, which is compressed at this level.
+    wide_zstd_level: int = 0
     # Set during a flood of random writes, when zstd would take the time from the clients.
     lz4_for_lone_blocks: bool = False
 
@@ -64,9 +66,8 @@ class Packing:
         inputs = self.slots[part], self.pairs[part], self.breaks[part].view(np.uint8)
         outputs = self._places[part], self._lengths[part]
         codecs = self.codec, LZ4 if self.lz4_for_lone_blocks and self.codec == ZSTD else self.codec
-        kernel.pack(
-            self.blocks, *inputs, *codecs, self.out, part.start * BLOCK_BYTES, *outputs, self.zstd_level
-        )
+        levels = self.zstd_level, self.wide_zstd_level
+        kernel.pack(self.blocks, *inputs, *codecs, self.out, part.start * BLOCK_BYTES, *outputs, *levels)
 
     def joined(self, checksums: Words) -> tuple[Octets, Words, Words]:
         """Returns the groups end to end in a buffer of their own, with each block's place there and its seal."""

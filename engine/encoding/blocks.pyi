@@ -24,6 +24,7 @@ def pack(
     places: Words,
     lengths: Words,
     zstd_level: int = ...,
+    wide_zstd_level: int = 0,
 ) -> None: ...
 def lay_out(raw: Octets, packed: Octets, places: Words, lengths: Words, out: Octets) -> None: ...
 def unpack(

@@ -31,6 +31,8 @@ cdef enum:
     LANES = 16
     # Larger groups take slightly less space, but reading one block unpacks its whole group.
     PACKED_TOGETHER = 4
+    # Two groups become one only if that saves so many bytes. Few do, so reads are hardly slower on average.
+    WIDE_SAVING = 1536
     # On groups this small, level 2 takes hardly longer than level 1.
     ZSTD_LEVEL = 2
     # Bytes that repeat no more than this hold over 7.4 bits each, and are not worth trying to compress.
@@ -116,16 +118,28 @@ cdef bint expand(void *decompressor, int codec, const uint8_t *data, Py_ssize_t 
     return True
 
 
+cdef bint is_better_wide(void *compressor, const uint8_t *data, uint8_t *out) noexcept nogil:
+    """Whether the blocks of two groups shrink much more as one. Quick compression tells that well enough."""
+    cdef Py_ssize_t part, apart = 0, half = PACKED_TOGETHER * BLOCK
+    cdef Py_ssize_t together = squeeze(compressor, ZSTD, ZSTD_LEVEL, data, 2 * half, out)
+    if not together:
+        return False
+    for part in range(2):
+        apart += squeeze(compressor, ZSTD, ZSTD_LEVEL, data + part * half, half, out) or half
+    return apart - together >= WIDE_SAVING
+
+
 def pack(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, const int64_t[::1] pairs, const uint8_t[::1] breaks,
          int group_codec, int lone_codec, uint8_t[::1] out, Py_ssize_t used, int64_t[::1] places,
-         int64_t[::1] lengths, int zstd_level=ZSTD_LEVEL):
+         int64_t[::1] lengths, int zstd_level=ZSTD_LEVEL, int wide_zstd_level=0):
     """Compresses blocks into `out` from `used` on, in groups that end before each break. A lone one has its own codec.
 
     A place gets its offset within `out`. A block that stays raw is not copied, and gets its offset within `blocks`.
+    With a `wide_zstd_level`, two groups that have much in common become one, which is compressed at that level.
     """
     cdef uint8_t joined[GROUP * BLOCK]
     cdef const uint8_t *data
-    cdef Py_ssize_t first = 0, size, members, sample, i, count = slots.shape[0]
+    cdef Py_ssize_t first = 0, untried = 0, size, members, sample, i, count = slots.shape[0]
     cdef int codec
     assert 0 <= used <= out.shape[0] - count * BLOCK and blocks.shape[1] == BLOCK
     assert pairs.shape[0] == breaks.shape[0] == places.shape[0] == lengths.shape[0] == count
@@ -139,7 +153,17 @@ def pack(const uint8_t[:, ::1] blocks, const int64_t[::1] slots, const int64_t[:
                 sample += pairs[first + members]
                 members += 1
             codec = group_codec if members > 1 else lone_codec
-            if codec != RAW and sample > RANDOM_PAIRS * members:
+            if wide_zstd_level and codec == ZSTD and untried <= first <= count - GROUP:
+                i = 0
+                while i < GROUP and not (i and breaks[first + i]):
+                    memcpy(joined + i * BLOCK, &blocks[slots[first + i], 0], BLOCK)
+                    i += 1
+                untried = first + i
+                if i == GROUP and is_better_wide(compressor, joined, &out[used]):
+                    size = squeeze(compressor, ZSTD, wide_zstd_level, joined, GROUP * BLOCK, &out[used])
+            if size:
+                members = GROUP
+            elif codec != RAW and sample > RANDOM_PAIRS * members:
                 data = &blocks[slots[first], 0]
                 if members > 1:
                     for i in range(members):

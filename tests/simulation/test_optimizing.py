@@ -2,17 +2,21 @@
 
 import io
 from random import Random
+from unittest import mock
 
 import numpy as np
 import pytest
 import trio
 
 from engine.dedup import flatten
-from engine.encoding.block_words import LZ4, RAW, ZSTD, codec_of
+from engine.encoding.block_words import LZ4, RAW, ZSTD, blocks_in_group, codec_of
+from engine.errors import LASTING_SECONDS, Unavailable
 from engine.maintenance.evacuate import Evacuator
 from engine.maintenance.optimizing import policy
 from engine.maintenance.optimizing.merging import Deduplicator
+from engine.maintenance.optimizing.rewriting import Rewriter
 from engine.mapping.entries import target_of
+from engine.mapping.tree import FIRST_PAGE
 from engine.volumes.send import Sender
 from tests.engine import rig
 from tests.simulation.bucket_host import Host
@@ -133,23 +137,24 @@ async def reuse_addresses(pool, name, data):
 
 
 @simulated(
-    unchecked=Mutation(Deduplicator, "_replacements", "self._are_unchanged(positions)", "positions >= 0")
+    unchecked=Mutation(
+        Deduplicator,
+        "_replacements",
+        "self._are_unchanged(target_of(entries[indexes]), values)",
+        "indexes >= 0",
+    )
 )
 async def test_a_block_whose_address_is_reused_after_it_was_verified_is_not_merged(random):
     machine, data = await with_duplicates(512, slots=400)
     async with machine.mount() as pool:
-        new_walk = pool.optimizer._new_walk
+        merge = Deduplicator.merge
 
-        class LateWalk:
-            def __init__(self, step):
-                self._walk, pool.optimizer._new_walk = new_walk(step), new_walk
+        async def merge_late(self, step):
+            await reuse_addresses(pool, b"b", rig.noise(512, 1))
+            await merge(self, step)
 
-            async def run(self, visit):
-                await reuse_addresses(pool, b"b", rig.noise(512, 1))
-                await self._walk.run(visit)
-
-        pool.optimizer._new_walk = LateWalk
-        await optimize(pool)
+        with mock.patch.object(Deduplicator, "merge", merge_late):
+            await optimize(pool)
         require(await rig.get(pool, b"a") == data, "the file has got the content of another")
 
 
@@ -294,3 +299,87 @@ async def test_a_pool_that_is_nearly_full_is_optimized_all_the_same(random):
         assert pool.metadata.segments.descriptors.unsettled_bytes < 0.2 * pool.space.data_bytes
         assert await rig.contents(pool, files) == files
     assert not await problems_of(machine)
+
+
+@pytest.mark.parametrize(("room_for_pairs", "readings"), [(700, 1), (250, 3)])
+def test_the_maps_are_read_once_for_as_many_duplicates_as_fit_at_16_bytes_each(room_for_pairs, readings):
+    async def scenario():
+        machine, data = await with_duplicates(700, slots=400, working_bytes=16 * room_for_pairs)
+        async with machine.mount() as pool:
+            with mock.patch.object(
+                Deduplicator, "merge", autospec=True, side_effect=Deduplicator.merge
+            ) as merge:
+                await optimize(pool)
+            assert (merge.call_count, pool.blocks.block_count) == (readings, 700)
+            assert await rig.contents(pool, (b"a", b"b")) == {b"a": data, b"b": data}
+        assert not await problems_of(machine)
+
+    run_seeded(1, scenario)
+
+
+@simulated()
+async def test_a_leaf_that_gives_no_answer_keeps_only_its_own_duplicates(random):
+    machine, data = await with_duplicates(700, slots=400)
+    async with machine.mount() as pool:
+        store, read = pool.metadata.store, pool.metadata.store.stored.read
+        leaf = FIRST_PAGE + target_of(pool.trees.entry(pool.namespace.resolve(b"a").map, 1, 1))
+        store._cache.discard(leaf)
+
+        def failing(page):
+            if page == leaf:
+                raise Unavailable("no answer")
+            return read(page)
+
+        with mock.patch.object(store.stored, "read", failing):
+            await optimize(pool)
+        assert pool.blocks.block_count == 2 * 700 - 512
+        await optimize(pool)
+        assert pool.blocks.block_count == 700 and await rig.get(pool, b"a") == data
+
+
+async def optimize_with_failing_read_back(failures, seconds):
+    """Returns how many blocks were rewritten, and how many bytes are not settled, for that pass and for the next."""
+    machine, data, outcomes = await rig.new_machine(codec=ZSTD, slots=400), prose(700), []
+    async with machine.mount() as pool:
+        await write_at_random(pool, b"a", data)
+        reader, errors = pool.metadata.segment_reader, [Unavailable("no answer", seconds)] * failures
+        read_back = reader.read_back
+
+        async def failing(segment):
+            if errors:
+                raise errors.pop()
+            await read_back(segment)
+
+        with mock.patch.object(reader, "read_back", failing):
+            for _ in range(2):
+                await pool.optimizer.optimize()
+                unsettled_bytes = pool.metadata.segments.descriptors.unsettled_bytes
+                outcomes.append((pool.context.counters.blocks_optimized, unsettled_bytes))
+        assert not errors and await rig.get(pool, b"a") == data
+    assert not await problems_of(machine)
+    return outcomes
+
+
+@simulated(impatient=Mutation(Rewriter, "_store", "unless_unreadable(store)", "store()"))
+async def test_rewritten_blocks_are_stored_although_that_meets_a_passing_error(random):
+    assert await optimize_with_failing_read_back(2, seconds=0) == [(700, 0), (700, 0)]
+
+
+@simulated(forgotten=Mutation(Rewriter, "_store", "() if is_stored else copies", "()"))
+async def test_blocks_whose_rewritten_copies_could_not_be_stored_are_left_to_the_next_pass(random):
+    first, second = await optimize_with_failing_read_back(1, seconds=LASTING_SECONDS)
+    assert first[0] < 700 and first[1] > 0
+    assert second[0] >= 700 and second[1] == 0
+
+
+@simulated()
+async def test_only_neighbouring_groups_that_have_much_in_common_are_compressed_as_one(random):
+    machine, alike = await rig.new_machine(codec=ZSTD), blocks_in(prose(4, seed=1))
+    data = b"".join([*alike, *(b"changed" + block[7:] for block in alike)])
+    data += bytes(np.random.default_rng(0).integers(0, 16, 40 * BLOCK, np.uint8))
+    async with machine.mount() as pool:
+        lun = await write_at_random(pool, b"a", data)
+        await optimize(pool)
+        assert blocks_in_group(places_of(pool, lun)[0]).tolist() == [8] * 8 + [4] * 40
+    async with machine.mount() as pool:
+        assert await rig.get(pool, b"a") == data

@@ -4,14 +4,13 @@ import contextlib
 from collections.abc import Awaitable, Callable
 from functools import partial
 
-import numpy as np
-
 from engine.arrays import NO_WORDS, Words, words
 from engine.errors import Corruption
 from engine.mapping.counts import UNREFERENCED
 from engine.mapping.entries import PAGE, tagged, target_of
 from engine.mapping.tree import Tree
 from engine.patience import unless_unreadable
+from engine.scratch import ScratchSet
 from engine.storage.fetcher import Fetcher
 from engine.volumes.catalog import Catalog
 
@@ -31,12 +30,13 @@ class LeafWalk:
         fetcher: Fetcher,
         catalog: Catalog,
         trees: Tree,
+        visited: ScratchSet,
         step: Callable[[int, int], Awaitable[None]],
     ) -> None:
         """`step` is awaited before each file and page, with the pages visited so far and about how many there are."""
         self._look, self._catalog, self._trees, self._step = fetcher.look, catalog, trees, step
-        # A bit for each tree page, so that snapshots and clones cost only what they do not share.
-        self._visited = np.zeros(trees.counts.high // 8, np.uint8)
+        # With this, snapshots and clones cost only what they do not share.
+        self._visited = visited
         self._count = 0
         # Whether some file or page gave no answer, and was passed over.
         self.has_skipped = False
@@ -59,11 +59,9 @@ class LeafWalk:
         return 0, 0
 
     async def _descend(self, page: int, level: int, visit: Callable[[int], Awaitable[bool]]) -> None:
-        byte, bit = page >> 3, 1 << (page & 7)
-        # A page beyond the bits was made since the walk began, and is left to the next.
-        if byte >= len(self._visited) or self._visited[byte] & bit:
+        if await self._visited.has(page):
             return
-        self._visited[byte] |= bit
+        await self._visited.add(page)
         self._count += 1
         await self._step(self._count, self._trees.counts.allocated)
         if not level:

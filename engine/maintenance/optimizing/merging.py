@@ -6,30 +6,37 @@ a crash may keep any part of the work. Release then frees the copies, which have
 
 from collections.abc import Awaitable, Callable
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
-from engine.arrays import NO_WORDS, Mask, Words, run_starts, slices
+from engine.arrays import Mask, Words, run_starts, slices
 from engine.context import Context
 from engine.dedup.index import Index
 from engine.dedup.repeats import repeated_rows
-from engine.encoding.block_words import checksum_of, segment_of
+from engine.encoding.block_words import segment_of
+from engine.errors import Corruption, Unavailable
 from engine.maintenance.optimizing.fetching import fetch_blocks
 from engine.maintenance.optimizing.leaves import entries_in_use
+from engine.maintenance.optimizing.pairs import Pairs, agree, kept_of
+from engine.mapping.counts import UNREFERENCED
 from engine.mapping.entries import BLOCK, tagged, target_of
-from engine.mapping.tree import Tree
+from engine.mapping.tree import FIRST_PAGE, Tree
 from engine.mapping.virtual_blocks import VirtualBlocks
 from engine.metadata.recovery import Metadata
 from engine.patience import thoroughly, unless_unreadable
+from engine.storage.fetcher import each
 
 # Each entry may touch pages of its own, all of which stay in memory until its transaction ends.
 _ENTRIES_PER_STEP = 128
-# A pair takes three words, and as many again while it is sorted.
-_PAIR_BYTES = 48
+_PAGES_PER_STEP = 32
+_NO_PAIRS = np.empty((0, 2), np.int64)
+
+Step = Callable[[int, int], Awaitable[None]]
 
 
 class Deduplicator:
-    """Serves one pass. Each call of `find` gives `merge_leaf` as many pairs as memory allows."""
+    """Serves one pass. Each call of `find` gives `merge` as many pairs as memory allows."""
 
     def __init__(
         self,
@@ -41,88 +48,115 @@ class Deduplicator:
         make_room: Callable[[], Awaitable[object]],
     ) -> None:
         self._context, self._counters = context, context.counters
-        self._destager, self._look = metadata.destager, metadata.fetcher.look
+        self._store, self._destager, self._look = metadata.store, metadata.destager, metadata.fetcher.look
         self._segments, self._source = metadata.segments, metadata.segment_reader
         self._trees, self._blocks = trees, blocks
         self._make_room = make_room
         self._scan = index.scan()
-        self._most_pairs = max(_ENTRIES_PER_STEP, context.settings.filter_bytes // _PAIR_BYTES)
-        # For each pair that has been verified, by copy: the copy, the block that is kept, and their checksum.
-        self._copies = self._kept = self._checksums = NO_WORDS
+        self._pairs = Pairs(context.settings.working_bytes)
+        # What the index has given beyond that.
+        self._surplus = _NO_PAIRS
 
-    async def find(self, step: Callable[[int, int], Awaitable[None]]) -> bool:
+    async def find(self, step: Step) -> bool:
         """Goes on through the index. Returns False at its end, with nothing more to merge."""
-        self._copies = NO_WORDS
-        while not (len(self._copies) or self._scan.is_finished):
-            pairs = await self._candidates(step)
+        pairs = self._pairs
+        while len(self._surplus) or not self._scan.is_finished:
+            pairs.clear()
+            self._surplus = pairs.add(self._surplus)
+            while not (pairs.is_full or self._scan.is_finished):
+                self._surplus = pairs.add(await self._next_candidates(step))
             # In this order, the pages that describe the blocks are read once and the data mostly in runs.
-            pairs, verified = pairs[pairs[:, 0].argsort()], [np.empty((0, 3), np.int64)]
-            for some in slices(pairs, _ENTRIES_PER_STEP):
+            await self._context.runtime.offload(pairs.sort)
+            for start in range(0, pairs.added_count, _ENTRIES_PER_STEP):
                 await step(*self._scan.progress)
-                if (rows := await unless_unreadable(partial(self._verify, some))) is not None:
-                    verified.append(rows)
-            self._copies, self._kept, self._checksums = np.concatenate(verified).T.copy()
-        return bool(len(self._copies))
+                part = slice(start, start + _ENTRIES_PER_STEP)
+                if (
+                    seals := await unless_unreadable(partial(self._verify, pairs.candidates(part)))
+                ) is not None:
+                    pairs.confirm(part, seals)
+            if pairs.confirmed_count:
+                return True
+        return False
 
-    async def _candidates(self, step: Callable[[int, int], Awaitable[None]]) -> Words:
+    async def _next_candidates(self, step: Step) -> Words:
         """Returns pairs of a likely copy and the block to keep. That is the newest, which lookups find first."""
-        found, count = [np.empty((0, 2), np.int64)], 0
-        while count < self._most_pairs and not self._scan.is_finished:
+        await step(*self._scan.progress)
+        runs = await thoroughly(partial(self._look, self._scan.next_runs))
+        rows = await self._context.runtime.offload(partial(repeated_rows, runs))
+        in_use = [np.empty(0, np.bool_)]
+        for addresses in slices(rows[:, 1], _ENTRIES_PER_STEP):
             await step(*self._scan.progress)
-            runs = await thoroughly(partial(self._look, self._scan.next_runs))
-            rows = await self._context.runtime.offload(partial(repeated_rows, runs))
-            in_use = [np.empty(0, np.bool_)]
-            for addresses in slices(rows[:, 1], _ENTRIES_PER_STEP):
-                await step(*self._scan.progress)
-                in_use.append(await self._look(partial(self._blocks.are_in_use, addresses)))
-            keys, addresses = rows[np.concatenate(in_use)].T
-            is_first = run_starts(keys)
-            kept = addresses[is_first][is_first.cumsum() - 1]
-            found.append(np.column_stack((addresses, kept))[addresses != kept])
-            count += len(found[-1])
-        return np.concatenate(found)
+            in_use.append(await self._look(partial(self._blocks.are_in_use, addresses)))
+        keys, addresses = rows[np.concatenate(in_use)].T
+        is_first = run_starts(keys)
+        kept = addresses[is_first][is_first.cumsum() - 1]
+        candidates: Words = np.column_stack((addresses, kept))[addresses != kept]
+        return candidates
 
     async def _verify(self, pairs: Words) -> Words:
-        """Returns the pairs of which both blocks read back right and equal, with their checksum."""
+        """Returns the seal of each pair of which both blocks read back right and equal, and 0 for the others."""
         places, seals = await self._look(partial(self._blocks.places, pairs.ravel()))
         # A segment that is still in memory proves nothing about the medium.
         is_stored = (seals != 0) & ~np.isin(segment_of(places), list(self._segments.drafts))
         usable = is_stored.reshape(-1, 2).all(axis=1)
-        if not usable.any():
-            return np.empty((0, 3), np.int64)
-        pairs, places, seals = pairs[usable], places[usable.repeat(2)], seals[usable.repeat(2)]
-        blocks, good = await fetch_blocks(self._context, self._source, places, seals)
-        are_equal = good[0::2] & good[1::2] & (blocks[0::2] == blocks[1::2]).all(axis=1)
-        verified: Words = np.column_stack((pairs, checksum_of(seals[0::2])))[are_equal]
-        return verified
+        if usable.any():
+            both = usable.repeat(2)
+            blocks, good = await fetch_blocks(self._context, self._source, places[both], seals[both])
+            usable[usable] = good[0::2] & good[1::2] & (blocks[0::2] == blocks[1::2]).all(axis=1)
+        return np.where(usable, seals[0::2], 0)
 
-    async def merge_leaf(self, page: int) -> bool:
-        for indexes in slices((await self._look(partial(self._copies_in, page)))[0], _ENTRIES_PER_STEP):
+    async def merge(self, step: Step) -> None:
+        """Reads the tree pages by their numbers, so each is met once however many maps share it."""
+        high = self._trees.counts.high
+        for first in range(0, high, _PAGES_PER_STEP):
+            await step(first, high)
+            look = partial(self._pages_with_copies, np.arange(first, first + _PAGES_PER_STEP))
+            leaves = await unless_unreadable(partial(self._look, look))
+            for leaf in leaves or ():
+                await step(first, high)
+                await unless_unreadable(partial(self._merge_leaf, leaf))
+
+    def _pages_with_copies(self, pages: Words) -> list[int]:
+        """A look that keeps the pages out of the cache. One that has only just failed to be read may have copies."""
+
+        def has_copies(page: int) -> bool:
+            try:
+                return len(self._copies_in(self._store.build(FIRST_PAGE + page))[0]) > 0
+            except Corruption:
+                return False
+            except Unavailable as error:
+                if error.device_down:
+                    raise
+                return not error.is_lasting
+
+        pages = pages[self._trees.counts.get(pages, missing=0) > UNREFERENCED]
+        return list(compress(pages.tolist(), each(has_copies, pages.tolist())))
+
+    async def _merge_leaf(self, page: int) -> None:
+        entries = await self._look(partial(entries_in_use, self._trees, page))
+        for indexes in slices(self._copies_in(entries)[0], _ENTRIES_PER_STEP):
             await self._make_room()
             async with self._destager.prepared(partial(self._replacements, page, indexes)) as (some, kept):
                 self._trees.repoint(page, some, BLOCK | kept)
                 self._counters.references_merged += len(some)
-        return True
 
-    def _copies_in(self, page: int) -> tuple[Words, Words]:
-        """A look that returns the indexes in a leaf that name copies, and the position of each among the pairs."""
-        entries = entries_in_use(self._trees, page)
-        positions = np.minimum(self._copies.searchsorted(target_of(entries)), len(self._copies) - 1)
-        indexes = (tagged(entries, BLOCK) & (self._copies[positions] == target_of(entries))).nonzero()[0]
-        return indexes, positions[indexes]
+    def _copies_in(self, entries: Words) -> tuple[Words, Words]:
+        """Returns the indexes of the entries that name copies, and the value that the pairs have for each."""
+        indexes = tagged(entries, BLOCK).nonzero()[0]
+        is_copy, values = self._pairs.find(target_of(entries[indexes]))
+        return indexes[is_copy], values
 
     def _replacements(self, page: int, wanted: Words) -> tuple[Words, Words]:
         """A look that returns indexes in a leaf, and the blocks that they should name."""
-        indexes, positions = self._copies_in(page)
+        entries = entries_in_use(self._trees, page)
+        indexes, values = self._copies_in(entries)
         chosen = np.isin(indexes, wanted)
-        indexes, positions = indexes[chosen], positions[chosen]
-        still = self._are_unchanged(positions)
-        return indexes[still], self._kept[positions[still]]
+        indexes, values = indexes[chosen], values[chosen]
+        still = self._are_unchanged(target_of(entries[indexes]), values)
+        return indexes[still], kept_of(values[still])
 
-    def _are_unchanged(self, positions: Words) -> Mask:
+    def _are_unchanged(self, copies: Words, values: Words) -> Mask:
         """Since they were verified, either address may have been freed and reused, or found damaged."""
-        kept = self._kept[positions]
-        fingerprints = self._blocks.fingerprints(self._copies[positions])
+        kept, fingerprints = kept_of(values), self._blocks.fingerprints(copies)
         unchanged: Mask = (fingerprints[:, 0] != 0) & self._blocks.are_matches(kept, fingerprints)
-        unchanged &= checksum_of(self._blocks.places(kept)[1]) == self._checksums[positions]
-        return unchanged
+        return unchanged & agree(values, self._blocks.places(kept)[1])

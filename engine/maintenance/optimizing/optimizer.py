@@ -28,6 +28,7 @@ from engine.mapping.tree import Tree
 from engine.mapping.virtual_blocks import VirtualBlocks
 from engine.metadata.recovery import Metadata
 from engine.patience import thoroughly, unless_unreadable
+from engine.scratch import ScratchSet
 from engine.storage.descriptors import Kind
 from engine.volumes.catalog import Catalog
 
@@ -133,10 +134,13 @@ class Optimizer:
         segments = segments[~self._descriptors.settled[segments]]
         shapes = self._descriptors.shape[segments]
         await self._deduplicate()
-        rewriter, walk = self._new_rewriter(), self._new_walk(partial(self._step, "rewriting"))
-        await walk.run(rewriter.rewrite_leaf)
-        is_finished = await unless_unreadable(rewriter.finish)
-        if is_finished and not walk.has_skipped:
+        rewriter = self._new_rewriter()
+        # The rewriter has the rest of the memory.
+        with ScratchSet(self._context, self._context.settings.working_bytes // 4) as visited:
+            walk = self._new_walk(visited, partial(self._step, "rewriting"))
+            await walk.run(rewriter.rewrite_leaf)
+        await rewriter.finish()
+        if not walk.has_skipped:
             await self._settle(segments, shapes, rewriter.failed)
         await thoroughly(self._destager.checkpoint)
         unchanged = segments[self._descriptors.shape[segments] == shapes]
@@ -150,7 +154,7 @@ class Optimizer:
         await thoroughly(self._index.complete)
         deduplicator = self._new_deduplicator()
         while await deduplicator.find(partial(self._step, "searching")):
-            await self._new_walk(partial(self._step, "merging")).run(deduplicator.merge_leaf)
+            await deduplicator.merge(partial(self._step, "merging"))
             await unless_unreadable(partial(self._collector.round, Effort.BUSY))
 
     async def _settle(self, segments: Words, shapes: Words, failed: set[int]) -> None:

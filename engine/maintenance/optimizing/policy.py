@@ -13,6 +13,8 @@ from engine.encoding.block_words import RAW, ZSTD, bytes_in_group, codec_of, pos
 IDLE_SECONDS, IDLE_REQUESTS_PER_SECOND = 20, 50
 # On groups of 16 KiB, higher levels take twice the time and save under one percent more.
 DEEP_ZSTD_LEVEL = 13
+# On groups of 32 KiB, zstd searches as hard only from this level on.
+WIDE_ZSTD_LEVEL = 16
 # A pass reads all maps and the whole index, so in the background it waits for this much new data.
 _LEAST_SEGMENTS, _LEAST_SHARE = 4, 1 / 64
 # The settled blocks of a leaf move along with its new ones if those are this many, or if it lies in more segments.

@@ -28,6 +28,7 @@ from engine.mapping.entries import BLOCK, tagged, target_of
 from engine.mapping.tree import Tree
 from engine.mapping.virtual_blocks import VirtualBlocks, live_shares
 from engine.metadata.recovery import Metadata
+from engine.patience import thoroughly, unless_unreadable
 
 # One step of compression takes a few milliseconds. It is a whole number of groups.
 _BLOCKS_PER_STEP = 16
@@ -36,6 +37,8 @@ _MOST_SEGMENTS_PER_ROUND = 8
 _SEGMENTS_PER_CHECKPOINT = 64
 # The groups do not fill a segment to its last byte.
 _SLACK_BYTES = 4 * BLOCK_BYTES
+# The words that say where a waiting block lies, where it lies among the copies, and where it is stored.
+_WAITING_BYTES_PER_BLOCK = 48
 
 
 class Rewriter:
@@ -60,8 +63,8 @@ class Rewriter:
         self._collector, self._throttle, self._make_room = collector, throttle, make_room
         self._codec = codec
         self._waiting: deque[Rewritten] = deque()
-        self._since_checkpoint = 0
-        # The segments with blocks that could not be read, which a later pass should try again.
+        self._waiting_bytes = self._waiting_blocks = self._since_checkpoint = 0
+        # The segments with blocks that could not be read or moved, which a later pass should try again.
         self.failed: set[int] = set()
 
     async def rewrite_leaf(self, page: int) -> bool:
@@ -78,9 +81,20 @@ class Rewriter:
             old_bytes = int(live_shares(copy.sources.places, copy.sources.seals).sum())
             if not is_in_order or policy.saves_enough(old_bytes, copy.stored_bytes):
                 self._waiting.append(copy)
-        while sum(copy.stored_bytes for copy in self._waiting) >= self._bytes_in(self._round_segments):
-            await self._store_some()
+                self._count_waiting(copy, 1)
+        while segments := self._segments_due():
+            await self._store_some(segments)
         return True
+
+    def _count_waiting(self, copy: Rewritten, sign: int) -> None:
+        self._waiting_bytes += sign * copy.stored_bytes
+        self._waiting_blocks += sign * len(copy.places)
+
+    def _segments_due(self) -> int:
+        """Returns how many segments to store now. Blocks that shrink to a few bytes cannot wait to fill a round."""
+        filled = min(self._round_segments, self._waiting_bytes // self._bytes_in(1))
+        is_large = self._waiting_blocks * _WAITING_BYTES_PER_BLOCK > self._context.settings.working_bytes // 2
+        return filled if is_large or filled == self._round_segments else 0
 
     def _chosen(self, page: int) -> tuple[Words, LiveBlocks]:
         """A look that returns the blocks of a leaf that may be worth rewriting, and where each first appears."""
@@ -97,16 +111,22 @@ class Rewriter:
             return numbers[:0], live
         references = self._blocks.counts.get(live.addresses, missing=0) - UNREFERENCED
         chosen = policy.blocks_to_consider(live.places, is_settled, references == 1) & (references > 0)
-        for copy in self._waiting:
-            if (references[chosen] > 1).any():
-                chosen &= ~np.isin(live.addresses, copy.sources.addresses)
+        if self._waiting and (references[chosen] > 1).any():
+            chosen &= ~np.isin(live.addresses, np.concatenate([c.sources.addresses for c in self._waiting]))
         return numbers[chosen], live.take(chosen)
 
     async def _compress(self, blocks: Octets, slots: Words, numbers: Words, live: LiveBlocks) -> Rewritten:
         out = np.empty(len(slots) * BLOCK_BYTES, np.uint8)
         pairs = np.full(len(slots), ALL_PAIRS)
         packing = Packing(
-            blocks, slots, pairs, breaks_between(numbers), self._codec, out, policy.DEEP_ZSTD_LEVEL
+            blocks,
+            slots,
+            pairs,
+            breaks_between(numbers),
+            self._codec,
+            out,
+            policy.DEEP_ZSTD_LEVEL,
+            policy.WIDE_ZSTD_LEVEL,
         )
         runtime, done = self._context.runtime, 0
         while done < len(slots):
@@ -130,26 +150,40 @@ class Rewriter:
     def _bytes_in(self, segments: int) -> int:
         return segments * (self._segments.segment_bytes - _SLACK_BYTES)
 
-    async def _store_some(self) -> None:
+    async def _store_some(self, most_segments: int) -> None:
         """Stores as many of the waiting copies as fill whole segments, since a round ends its last segment."""
         await self._throttle.give_way()
-        segments = min(self._round_segments, await self._make_room())
+        segments = min(most_segments, await thoroughly(self._make_room))
         room, copies = self._bytes_in(segments), []
         while self._waiting and room > 0:
             first, rest = self._waiting.popleft().split(room)
             copies.append(first)
+            self._count_waiting(first, -1)
             room -= first.stored_bytes
             if rest:
                 self._waiting.appendleft(rest)
                 break
-        await self._collector.store_rewritten(copies)
+        await self._store(copies)
         self._since_checkpoint += segments
         if self._since_checkpoint >= _SEGMENTS_PER_CHECKPOINT:
-            await self._destager.checkpoint()
+            await thoroughly(self._destager.checkpoint)
             self._since_checkpoint = 0
 
-    async def finish(self) -> bool:
-        """Stores the copies that still wait, and returns True."""
+    async def _store(self, copies: list[Rewritten]) -> None:
+        """Rides out a passing error. Storing again is safe, since a block moves only from where it was copied."""
+
+        async def store() -> bool:
+            await self._collector.store_rewritten(copies)
+            return True
+
+        is_stored = None
+        try:
+            is_stored = await unless_unreadable(store)
+        finally:
+            for copy in () if is_stored else copies:
+                self.failed.update(distinct(segment_of(copy.sources.places)).tolist())
+
+    async def finish(self) -> None:
+        """Stores the copies that still wait."""
         while self._waiting:
-            await self._store_some()
-        return True
+            await self._store_some(self._round_segments)

@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 
-import trio
-
 from engine.context import Context
 from engine.maintenance.optimizing.policy import IDLE_REQUESTS_PER_SECOND, IDLE_SECONDS
+from engine.pace import Pace
 
 # Beside busy clients, a pass on request gets about this share of one core.
 _SHARE = 0.08
@@ -18,12 +17,15 @@ class Throttle:
     def __init__(self, context: Context, count_requests: Callable[[], int]) -> None:
         self._health = context.health
         self._count_requests = count_requests
-        self._at_tick = self._at_step = self._idle_ticks = 0
-        self._resumed = 0.0
+        self._pace = Pace(count_requests, _SHARE, _LONGEST_PAUSE_SECONDS)
+        self._at_tick = self._idle_ticks = 0
         # How many commands wait for a pass.
         self.waiting_commands = 0
-        # Whether clients were served during the last step, so that the next should be short and use one core.
-        self.were_clients_served = False
+
+    @property
+    def were_clients_served(self) -> bool:
+        """If they were during the last step, the next should be short and use one core."""
+        return self._pace.were_clients_served
 
     def tick(self) -> None:
         """Call it once a second."""
@@ -37,12 +39,7 @@ class Throttle:
 
     async def give_way(self) -> None:
         """Call it between two steps, while holding nothing that clients or collection may need."""
-        requests, worked = self._count_requests(), trio.current_time() - self._resumed
-        self.were_clients_served, self._at_step = requests != self._at_step, requests
-        if self.were_clients_served:
-            await trio.sleep(min(_LONGEST_PAUSE_SECONDS, worked * (1 - _SHARE) / _SHARE))
-        else:
-            await trio.lowlevel.checkpoint()
+        await self._pace.give_way()
         while not (self.waiting_commands or self.is_idle):
             await self._health.progress()
-        self._resumed = trio.current_time()
+        self._pace.resume()
