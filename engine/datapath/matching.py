@@ -15,6 +15,9 @@ from engine.mapping.virtual_blocks import VirtualBlocks
 from engine.storage.fetcher import each
 
 _SAMPLE_STRIDE = 16
+# Each block of a sample costs a read in every level that has no filter in memory. So once this many blocks in a row
+# have matched nothing, the sample is thinned to one in each MiB until one of those matches.
+_FRUITLESS_BLOCKS, _THIN_STRIDE = 1 << 14, 256
 
 
 def first_copies(fingerprints: Words) -> Words:
@@ -44,8 +47,12 @@ class Matching:
         reader: BlockReader,
         fingerprints: Words,
         pin: Callable[[Words], None],
+        unmatched_count: int,
     ) -> None:
-        """`pin` is told each match at once, and keeps it from being freed."""
+        """`pin` is told each match at once, and keeps it from being freed.
+
+        `unmatched_count` is how many blocks have been stored since a batch last had a match.
+        """
         self._pin = pin
         self._index = index
         self._blocks = blocks
@@ -55,13 +62,16 @@ class Matching:
         self.found = np.full(len(fingerprints), -1)
         self._positions = np.arange(len(fingerprints))
         self._sample = self._positions[::_SAMPLE_STRIDE]
+        self._is_unasked = np.ones(len(fingerprints), np.bool_)
+        stride = _THIN_STRIDE if unmatched_count >= _FRUITLESS_BLOCKS else _SAMPLE_STRIDE
         self._advice = self._advised = self._anchors = NO_WORDS
         self._steps: list[Callable[[], None]] = [
-            partial(self._look_up, thorough=True),
+            partial(self._look_up, self._positions[::stride], thorough=True),
             self._confirm_advice,
+            *((self._complete_sample, self._confirm_advice) if stride != _SAMPLE_STRIDE else ()),
             partial(self._guess_neighbours, 0),
             partial(self._guess_neighbours, 1),
-            partial(self._look_up, thorough=False),
+            partial(self._look_up, self._positions, thorough=False),
             self._confirm_advice,
             self._drop_unreadable,
         ]
@@ -72,14 +82,17 @@ class Matching:
             self._steps[0]()
             del self._steps[0]
 
-    def _look_up(self, thorough: bool) -> None:
-        rest = (self.found < 0) & (self._positions % _SAMPLE_STRIDE != 0)
-        self._advised = self._sample if thorough else self._positions[rest]
+    def _look_up(self, positions: Words, thorough: bool) -> None:
+        self._advised = positions[(self.found[positions] < 0) & self._is_unasked[positions]]
         prefixes = self._fingerprints[self._advised, 0]
         self._advice = self._index.lookup(prefixes, thorough) if len(prefixes) else NO_WORDS
 
+    def _complete_sample(self) -> None:
+        self._look_up(self._sample if len(self._anchors) else NO_WORDS, thorough=True)
+
     def _confirm_advice(self) -> None:
         self._confirm(self._advised, self._advice)
+        self._is_unasked[self._advised] = False
         self._anchors = self._sample[self.found[self._sample] >= 0]
 
     def _guess_neighbours(self, side: int) -> None:

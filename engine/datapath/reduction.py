@@ -69,6 +69,8 @@ class Reducer:
         self._index = index
         self._reader = reader
         self._codec = codec
+        # How many blocks have been stored since a batch last had one that the pool held already.
+        self._unmatched_count = 0
         self._packed = aligned_buffer(max(2, context.settings.batch_blocks) * BLOCK_BYTES)
 
     def planner(self, incoming: Incoming, pin: Callable[[Words], None]) -> Callable[[], Plan]:
@@ -80,6 +82,7 @@ class Reducer:
             self._reader,
             incoming.fingerprints[incoming.firsts],
             pin,
+            self._unmatched_count,
         )
         return partial(self._plan, incoming, matching)
 
@@ -105,6 +108,8 @@ class Reducer:
         entries = np.where(incoming.patterns > 0, PATTERN | incoming.patterns, 0)
         counted = np.zeros(len(entries), np.bool_)
         counted[incoming.hashed] = plan.addresses[incoming.copies] < 0
+        has_match = len(plan.new) < len(incoming.firsts)
+        self._unmatched_count = 0 if has_match else self._unmatched_count + len(plan.new)
         if len(plan.new):
             plan.addresses[plan.new] = self._store_new(plan)
         addresses = plan.addresses[incoming.copies]

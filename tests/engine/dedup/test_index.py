@@ -6,6 +6,7 @@ import pytest
 import trio.testing
 
 from engine.arrays import words
+from engine.datapath import matching
 from engine.dedup.chunks import Chunks
 from engine.dedup.flatten import merged_rows
 from engine.dedup.levels import Levels
@@ -138,6 +139,27 @@ async def test_with_too_little_filter_memory_runs_of_duplicates_are_still_found(
         assert pool.index.memory_bytes > 2 * pool.index.levels.chunks.memory_bytes_each - 1
         assert await newly_stored(pool, DATA) <= COUNT // 100
         assert pool.context.counters.index_neighbour_hits > COUNT // 2
+
+
+async def test_data_that_matches_nothing_is_sampled_thinly_until_a_run_of_duplicates_comes(monkeypatch):
+    monkeypatch.setattr(matching, "_FRUITLESS_BLOCKS", 512)
+    async with (await indexed_machine(filter_bytes=1, batch_blocks=512)).mount(delays=False) as pool:
+        lookup, asked = pool.index.lookup, []
+
+        def counting(prefixes, thorough):
+            asked.extend(prefixes.tolist() if thorough else ())
+            return lookup(prefixes, thorough)
+
+        async def sampled_of_new(seed):
+            asked.clear()
+            await rig.put(pool, b"%d" % seed, rig.compressible(512, seed))
+            return len(set(asked))
+
+        monkeypatch.setattr(pool.index, "lookup", counting)
+        assert await sampled_of_new(1) >= 512 // 16
+        assert await sampled_of_new(2) <= 4
+        assert await newly_stored(pool, DATA) <= COUNT // 100
+        assert await sampled_of_new(3) >= 512 // 16
 
 
 @pytest.mark.parametrize("harm", ["a page", "the manifest", "the overlay", "a level without chunks"])
