@@ -112,7 +112,10 @@ class Lsfs(Store):
         return super().used_bytes()
 
     def gc(self) -> None:
-        run(*LSFS, "gc", self.mountpoint)
+        run(*LSFS, "gc", self.mountpoint, timeout_seconds=self._lifetime_seconds)
+
+    def grow(self, size_bytes: int) -> None:
+        run(*LSFS, "device", "grow", self.mountpoint, "--size", size_bytes)
 
     def optimize(self) -> None:
         run(*LSFS, "optimize", self.mountpoint, timeout_seconds=self._lifetime_seconds)

@@ -1,5 +1,6 @@
 """The reads and writes that fio is not used for."""
 
+import mmap
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,12 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from tools.benchmarks import host
-from tools.benchmarks.processes import run, timed
+from tools.benchmarks.processes import BenchmarkError, run, timed
 from tools.benchmarks.store import Store
 from tools.benchmarks.units import BLOCK_BYTES, MIB
-
-# About how much of what `write_numbered_blocks` wrote stays in the page cache.
-_CACHED_BYTES = 128 * MIB
 
 
 def copy_seconds(source: Path, target: Path, size_bytes: int) -> float:
@@ -43,21 +41,20 @@ def write_numbered_blocks(lun: Path, start_bytes: int, end_bytes: int, series: i
     """Fills whole MiBs with blocks that hold only their series and their own number, and syncs.
 
     Each is unique and no repeated pattern, so it costs full metadata, yet it compresses to almost nothing.
-    The writer drops its older pages as it goes. A page cache that kept growing would slow any server
-    severalfold, once it had used up the memory that `host.warm_memory` readies.
+    Direct I/O costs the writer a fortieth of what the server spends, and fills no page cache.
     """
-    blocks = np.zeros((MIB // BLOCK_BYTES, BLOCK_BYTES // 8), dtype="<u8")
+    blocks = np.frombuffer(mmap.mmap(-1, MIB), "<u8").reshape(-1, BLOCK_BYTES // 8)
     blocks[:, 0] = series
     blocks[:, 1] = np.arange(len(blocks)) + start_bytes // BLOCK_BYTES
-    with lun.open("r+b") as file:
-        file.seek(start_bytes)
+    descriptor = os.open(lun, os.O_WRONLY | os.O_DIRECT)
+    try:
         for offset in range(start_bytes, end_bytes, MIB):
-            file.write(blocks.data)
+            if os.pwrite(descriptor, blocks.data, offset) != MIB:
+                raise BenchmarkError(f"a write to {lun} was cut short")
             blocks[:, 1] += len(blocks)
-            if offset > _CACHED_BYTES and offset % (_CACHED_BYTES // 16) == 0:
-                os.posix_fadvise(file.fileno(), 0, offset - _CACHED_BYTES, os.POSIX_FADV_DONTNEED)
-        file.flush()
-        os.fsync(file.fileno())
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def numbered_block(number: int, series: int = 1) -> bytes:

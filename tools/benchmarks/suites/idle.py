@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from tools.benchmarks import fio
 from tools.benchmarks.figures import Figure, Target
@@ -11,10 +12,11 @@ from tools.benchmarks.lsfs_store import Lsfs
 from tools.benchmarks.options import Options
 from tools.benchmarks.processes import run, timed
 from tools.benchmarks.store import SERVER_LIFETIME_SECONDS
-from tools.benchmarks.units import GIB, MIB
+from tools.benchmarks.units import BLOCK_BYTES, GIB, MIB
 from tools.benchmarks.usage import cpu_seconds, pss_bytes
 
 SETTLE_SECONDS = 40
+_POLL_SECONDS = 2
 
 # Runs as `python -m lsfs` does, then prints the number of heavy modules as its last line.
 _COUNT_HEAVY_IMPORTS = """
@@ -31,13 +33,24 @@ def give_background_work(store: Lsfs, lun_bytes: int) -> None:
     fio.random_writes(lun, 1, 1, True, fio.HALF_COMPRESSIBLE)
 
 
+def _after_background_pass(store: Lsfs) -> dict[str, Any]:
+    """Returns the status once the optimizer has not been seen at work for as long as a pool needs to settle."""
+    last_seen = time.monotonic()
+    while (status := store.status())["optimizing"] or time.monotonic() < last_seen + SETTLE_SECONDS:
+        last_seen = time.monotonic() if status["optimizing"] else last_seen
+        time.sleep(_POLL_SECONDS)
+    return status
+
+
 def measure(options: Options, scratch: Path) -> Iterator[Figure]:
     seconds = options.seconds or 30
     with Lsfs(scratch, lifetime_seconds=seconds + SERVER_LIFETIME_SECONDS) as store:
         give_background_work(store, options.size_bytes or GIB)
-        time.sleep(SETTLE_SECONDS)
-        while store.status()["optimizing"]:
-            time.sleep(SETTLE_SECONDS)
+        status = _after_background_pass(store)
+        optimized_bytes = status["counters"]["blocks_optimized"] * BLOCK_BYTES
+        yield Figure(
+            "Rewritten by the optimizer in the background", "MiB", optimized_bytes / MIB, Target(">=", 1)
+        )
 
         with store.counting() as growth:
             before_seconds = cpu_seconds(store.pid)

@@ -1,4 +1,4 @@
-"""Memory, metadata and speed once the map and the dedup index outgrow a small memory budget."""
+"""Memory, metadata and speed of a pool that outgrows its first size and a small memory budget."""
 
 import sys
 import time
@@ -18,6 +18,8 @@ from tools.benchmarks.usage import MemoryWatch
 
 _MEMORY_BYTES = 128 * MIB
 _ALLOWANCE_BYTES = 128 * MIB
+# The smallest pool that can be made.
+_FIRST_BYTES = 256 * MIB
 _REWRITE_BYTES = 2 * GIB
 _BEFORE_CRASH_BYTES = 256 * MIB
 # Slower than this, the daemon is taken to hang.
@@ -29,9 +31,10 @@ import engine.metadata.page_store, lsfs.cli
 engine.metadata.page_store.BULK_CELLS = 513
 lsfs.cli.main()
 """
+# `getrusage` would give the peak of this process instead, if that is higher, since it lasts through an exec.
 _WITH_PEAK_MEMORY = """
-import atexit, resource, lsfs.cli
-atexit.register(lambda: print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
+import atexit, lsfs.cli
+atexit.register(lambda: print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
 lsfs.cli.main()
 """
 
@@ -55,17 +58,29 @@ def _large_pool(scratch: Path, size_bytes: int) -> Generator[Figure, None, tuple
     """Returns the seconds that the mount after a crash took, and those of a check."""
     size = format_size(size_bytes)
     lifetime_seconds = SERVER_LIFETIME_SECONDS + size_bytes / _MIN_BYTES_PER_SECOND
+    limit = Target("<=", (_MEMORY_BYTES + _ALLOWANCE_BYTES) / MIB)
     with (
-        Lsfs(scratch, memory_bytes=_MEMORY_BYTES, lifetime_seconds=lifetime_seconds) as store,
+        Lsfs(
+            scratch, size_bytes=_FIRST_BYTES, memory_bytes=_MEMORY_BYTES, lifetime_seconds=lifetime_seconds
+        ) as store,
         MemoryWatch(lambda: store.pid) as memory,
     ):
-        speeds = _write_in_tenths(store.create_lun("lun", size_bytes), size_bytes)
-        yield Figure(f"{size}: write, first tenth", "MiB/s", speeds[0])
-        yield Figure(f"{size}: write, last tenth", "MiB/s", speeds[-1])
+        store.grow(max(size_bytes, GIB))
+        speeds = []
+        for speed in _write_in_tenths(store.create_lun("lun", size_bytes), size_bytes):
+            speeds.append(speed)
+            yield Figure(f"{size}: write, tenth {len(speeds)}", "MiB/s", speed)
         yield Figure(f"{size}: last tenth to the first", "x", speeds[-1] / speeds[0], Target(">=", 0.7))
+        yield Figure(f"{size}: peak memory while writing, PSS", "MiB", memory.peak_bytes / MIB, limit)
 
-        store.gc()
+        yield Figure(f"{size}: gc", "s", timed(store.gc))
         status = store.status()
+        yield Figure(
+            f"{size}: unique data, to the size that the pool was made with",
+            "x",
+            status["unique_bytes"] / _FIRST_BYTES,
+            Target(">=", size_bytes / _FIRST_BYTES),
+        )
         metadata_share = status["metadata_bytes"] / status["unique_bytes"]
         index_share = status["index_memory_bytes"] / status["unique_bytes"]
         yield Figure(f"{size}: metadata and index", "% of unique data", 100 * metadata_share, Target("<=", 2))
@@ -83,27 +98,26 @@ def _large_pool(scratch: Path, size_bytes: int) -> Generator[Figure, None, tuple
         mount_seconds = timed(store.mount)
         yield Figure(f"{size}: mount after kill -9", "s", mount_seconds, Target("<", 2))
         store.unmount()
+        yield Figure(f"{size}: peak memory, PSS", "MiB", memory.peak_bytes / MIB, limit)
         check_seconds, check_bytes = _check(store)
         yield Figure(f"{size}: check", "s", check_seconds)
-        yield Figure(f"{size}: check, peak resident memory", "MiB", check_bytes / MIB)
-    limit = Target("<=", (_MEMORY_BYTES + _ALLOWANCE_BYTES) / MIB)
-    yield Figure(f"{size}: peak memory, PSS", "MiB", memory.peak_bytes / MIB, limit)
+        yield Figure(f"{size}: check, peak resident memory", "MiB", check_bytes / MIB, limit)
     return mount_seconds, check_seconds
 
 
 def _check(store: Lsfs) -> tuple[float, int]:
-    """Returns the seconds and the memory that `lsfs check` takes."""
+    """Returns the seconds and the memory that `lsfs check` takes, with nothing in the host's cache."""
+    host.evict(store.backing_files())
     started = time.perf_counter()
-    peak_kib = int(run(sys.executable, "-c", _WITH_PEAK_MEMORY, "check", store.pool).split()[-1])
-    return time.perf_counter() - started, peak_kib * KIB
+    output = run(sys.executable, "-c", _WITH_PEAK_MEMORY, "check", store.pool, "--memory", _MEMORY_BYTES)
+    return time.perf_counter() - started, int(output.split()[-1]) * KIB
 
 
-def _write_in_tenths(lun: Path, size_bytes: int) -> list[float]:
+def _write_in_tenths(lun: Path, size_bytes: int) -> Iterator[float]:
     edges = [size_bytes // MIB * tenth // 10 * MIB for tenth in range(11)]
     host.warm_memory(GIB)
-    return [
-        (end - start) / MIB / timed(write_numbered_blocks, lun, start, end) for start, end in pairwise(edges)
-    ]
+    for start, end in pairwise(edges):
+        yield (end - start) / MIB / timed(write_numbered_blocks, lun, start, end)
 
 
 def _duplicates_found(store: Lsfs, size_bytes: int) -> float:
