@@ -18,7 +18,9 @@ if TYPE_CHECKING:
         create_pool_async,
         open_pool_async,
     )
-    from lsfs.api.blocking import Lun, Pool, attach_pool, create_pool, open_pool
+    from lsfs.api.blocking import Pool
+    from lsfs.api.lun import Lun
+    from lsfs.api.opening import attach_pool, create_pool, open_pool
 
 __version__ = VERSION
 __all__ = [
@@ -49,6 +51,7 @@ def __getattr__(name: str) -> object:
             f"lsfs needs its own package named 'engine', but the module 'engine' from {location} hides it; "
             "rename that module, or move it into a package"
         )
-    from lsfs.api import asynchronous, blocking
+    from lsfs.api import asynchronous, blocking, lun, opening
 
-    return getattr(asynchronous if "async" in name.lower() else blocking, name)
+    modules = (lun, blocking, opening, asynchronous)
+    return next(getattr(module, name) for module in modules if hasattr(module, name))

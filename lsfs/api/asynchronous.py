@@ -8,7 +8,9 @@ from typing import Any, ParamSpec
 import trio
 
 from engine.pool.status import FileEntry
-from lsfs.api.blocking import AnyPath, Lun, Pool, attach_pool, create_pool, open_pool
+from lsfs.api.blocking import AnyPath, Pool
+from lsfs.api.lun import Lun
+from lsfs.api.opening import attach_pool, create_pool, open_pool
 from lsfs.control.replies import Status
 
 P = ParamSpec("P")
