@@ -34,11 +34,13 @@ from engine.storage.device import Device
 from engine.storage.geometry import MAX_MEMBERS
 from engine.storage.label import FORMAT_VERSION, MemberRecord, Role
 from engine.storage.members import Member, require_size
+from engine.storage.mirror import Mirror
 from engine.storage.on_members import MemberStorage
 
 log = logging.getLogger("lsfs")
 
 _WRITE_ATTEMPTS = 5
+_TRIED_BYTES = 1 << 20
 
 
 @dataclass
@@ -161,13 +163,27 @@ class Reshaper:
             # The capacity has room for all metadata on the ordinary members, so a fast one can always go.
             if not member.record.is_fast:
                 await self._require_dispensable()
+            elif self._members.log_tiers() == (True,) and not self._members.suffice(
+                len(self._members.tier(True)) - 1
+            ):
+                await self._try_ordinary_logs()
             await self._members.offload_change(partial(self._members.set_leaving, member, True))
         self.chore.wake()
+
+    async def _try_ordinary_logs(self) -> None:
+        """Raises unless the ordinary members keep what is written where the logs are about to return to."""
+        runtime, geometry = self._context.runtime, self._members.geometry
+        mirror = Mirror(self._members, self._storage.reads, self._context.counters, everywhere=False)
+        for area in (geometry.journal, geometry.write_log):
+            for offset in range(0, area.length, _TRIED_BYTES):
+                part = area.part(offset, min(_TRIED_BYTES, area.length - offset))
+                write = partial(mirror.try_ordinary, part, runtime.random_bytes(part.length))
+                await self._verify(partial(runtime.offload, write), mirror.ordinary_holders())
 
     async def _require_dispensable(self) -> None:
         """Raises unless the pool can do with one ordinary member fewer."""
         parity, space = self._members.label.parity, self._space
-        if len(self._members.tier(is_fast=False)) - 1 <= parity:
+        if not self._members.suffice(len(self._members.tier(is_fast=False)) - 1):
             raise Refused(
                 errno.EINVAL, f"a pool with parity {parity} needs at least {parity + 1} of its members"
             )

@@ -8,11 +8,9 @@ may call them.
 import contextlib
 import errno
 import logging
-import os
 import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 
 import trio
@@ -26,30 +24,12 @@ from engine.storage.geometry import LABEL_BYTES, back_label_offset
 from engine.storage.label import Label, MemberRecord, Role
 from engine.storage.locked_label import store_label
 from engine.storage.roll_call import Attendance
+from engine.storage.roster import Member, Roster
 from engine.storage.stores import HOST_FULL
 
+__all__ = ["Member", "Members", "require_size"]
+
 log = logging.getLogger("lsfs")
-
-
-@dataclass(eq=False)
-class Member:
-    """A member of an open pool. Its `device` is None while it is lost, and `absence` then says why."""
-
-    record: MemberRecord
-    device: Device | None
-    absence: str = ""
-    older_end: int = 0
-    unflushed: bool = True
-    # Still open after the member was dropped, since other threads may be using it.
-    failed_device: Device | None = None
-    # Its file has no name any more. It works until it is closed.
-    deleted: bool = False
-    # Why a flush failed. The kernel says so only once, so it is kept until the member has been dropped.
-    flush_failure: str = ""
-
-    @property
-    def leaving(self) -> bool:
-        return self.record.role in (Role.LEAVING, Role.FAILED_LEAVING)
 
 
 def require_size(device: Device, label: Label, is_fast: bool) -> None:
@@ -58,96 +38,26 @@ def require_size(device: Device, label: Label, is_fast: bool) -> None:
         raise Refused(errno.EINVAL, f"{device.path} is too small: it has {sizes}")
 
 
-class Members:
+class Members(Roster):
     """Writes to and flushes the members, drops those that fail, and keeps their labels current."""
 
     def __init__(self, context: Context, label: Label, attendance: Sequence[Attendance]) -> None:
+        super().__init__(label, attendance)
         self._health = context.health
         self._counters, self._cipher = context.counters, context.cipher
         self._runtime, self._watchdog = context.runtime, context.write_watchdog
-        self.label = label
         self.geometry = label.geometry
         # The label's flags, less any that the members' labels do not have yet.
         self.features = label.features
-        # Replaced, never changed in place, since other threads walk it.
-        self.by_position: dict[int, Member] = {}
-        self.successor: Member | None = None
         self._opened: list[Device] = []
         # One flush at a time: the kernel reports a write-back error to only one of two concurrent callers.
         self._flushing = threading.RLock()
         # Flushing the fast tier alone needs only this, which a change of the labels takes after the other.
         self._flushing_fast = threading.RLock()
         self._labels_outdated = self.is_closed = False
-        for entry in attendance:
-            member = Member(entry.record, None, entry.absence)
-            if claim := entry.claim:
-                member.device, member.older_end = claim.device, claim.older_end
-                self._counters.copies_healed += claim.damaged_labels
-                self._opened.append(claim.device)
-            if entry.record.role != Role.SUCCESSOR:
-                self.by_position[entry.record.position] = member
-            elif member.device:
-                self.successor = member
-        attached = [member for member in self.absent() if member.absence != "missing"]
-        for member in (*self.written(), *attached):
-            self._give_path_to(member)
-        if len(self.absent()) > label.parity:
-            names = ", ".join(f"{member.record.path} ({member.absence})" for member in self.absent())
-            raise Refused(errno.EIO, f"too many members are lost for parity {label.parity}: {names}")
-
-    def _give_path_to(self, holder: Member) -> None:
-        """Renames a lost member to its id if `holder` is now at its path, as after disks are renumbered."""
-        for member in self.by_position.values():
-            is_lost = member is not holder and (member.device is None or member.deleted)
-            if is_lost and os.path.realpath(member.record.path) == os.path.realpath(holder.record.path):
-                member.record.path = member.record.identity.hex()
-
-    def absent(self) -> list[Member]:
-        return [member for member in self.by_position.values() if member.device is None]
-
-    def present(self) -> list[Member]:
-        return [member for _, member in sorted(self.by_position.items()) if member.device]
-
-    def written(self) -> list[Member]:
-        """Returns every member that takes writes."""
-        successor = self.successor
-        return self.present() + ([successor] if successor else [])
-
-    def tier(self, is_fast: bool) -> list[Member]:
-        """Returns the fast or the ordinary members, lost ones too, by position."""
-        return [member for _, member in sorted(self.by_position.items()) if member.record.is_fast == is_fast]
-
-    def written_in(self, is_fast: bool) -> list[Member]:
-        return [member for member in self.written() if member.record.is_fast == is_fast]
-
-    def stripe_mask(self, is_fast: bool = False) -> int:
-        """Returns the positions that a new stripe spans. A lost member keeps its place until it is replaced."""
-        return sum(
-            1 << position
-            for position, member in self.by_position.items()
-            if member.record.is_fast == is_fast and not member.leaving
-        )
-
-    @property
-    def uses_fast_tier(self) -> bool:
-        """Whether new metadata may go there, which it may once the tier survives as many losses as the data does."""
-        return bool(self.label.fast_slot_count) and self.stripe_mask(True).bit_count() > self.label.parity
-
-    def log_tiers(self) -> tuple[bool, ...]:
-        """Returns for each tier that holds the logs whether it is the fast one.
-
-        Both do while the logs are on their way from one to the other. A member stays marked as new or leaving
-        until the logs have been emptied once, so no record is ever needed from a tier that is not named here.
-        """
-        fast = self.tier(True) if self.label.fast_slot_count else ()
-        if len(fast) <= self.label.parity:
-            return (False,)
-        established = sum(not (member.leaving or member.record.unfinished) for member in fast)
-        return (True,) if established > self.label.parity else (False, True)
-
-    def holders(self, position: int) -> list[Member]:
-        """Returns the members that take the writes for one position."""
-        return [member for member in self.written() if member.record.position == position]
+        for claim in (entry.claim for entry in attendance if entry.claim):
+            self._counters.copies_healed += claim.damaged_labels
+            self._opened.append(claim.device)
 
     def write(self, member: Member, offset: int, pieces: Sequence[Bytes], direct: bool = False) -> None:
         """Writes to a member, and drops it if that fails. Raises NoSpace if the host is full."""
@@ -218,6 +128,7 @@ class Members:
             member.failed_device = member.device or member.failed_device
             member.device, member.absence = None, "failed"
             self._labels_outdated = True
+            self.change_count += 1
 
     def write_labels(self) -> None:
         """Stores the label on every member, one end and then the other.
@@ -258,7 +169,10 @@ class Members:
         """Flushes, applies a change of membership, and writes the labels. No other flush comes between."""
         with self._flushing, self._flushing_fast:
             self._flush_devices()
-            change()
+            try:
+                change()
+            finally:
+                self.change_count += 1
             self.write_labels()
             self.features = self.label.features
 
@@ -324,15 +238,6 @@ class Members:
                 {**self.by_position, successor.record.position: successor},
                 None,
             )
-
-    def set_leaving(self, member: Member, leaving: bool) -> None:
-        member.record.role = Role.LEAVING if leaving else Role.ACTIVE
-
-    def strike(self, member: Member) -> None:
-        """Takes a member off the list. Call it through `change`, and then `dismiss` the member."""
-        self.by_position = {at: other for at, other in self.by_position.items() if other is not member}
-        if not self.tier(True):
-            self.label.set_fast_slots(0)
 
     def dismiss(self, member: Member) -> None:
         """Wipes the labels of a device that the pool's labels no longer list, and closes it."""

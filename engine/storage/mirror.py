@@ -20,6 +20,20 @@ class Home(NamedTuple):
     offset: int
 
 
+class _Copy(NamedTuple):
+    member: Member
+    # Whether it lies at the second offset of its area.
+    is_second: bool
+
+
+class _Layout(NamedTuple):
+    """Where the copies of every area lie, for as long as the members' `change_count` is this one."""
+
+    change_count: int
+    tiers: tuple[bool, ...]
+    copies: list[_Copy]
+
+
 class Mirror:
     """Reads and writes the copies of mirrored areas.
 
@@ -34,14 +48,24 @@ class Mirror:
         self._reads = reads
         self._counters = counters
         self._everywhere, self._is_fast = everywhere, is_fast
+        self._cached_layout = _Layout(-1, (), [])
 
-    def _tiers(self) -> tuple[bool, ...]:
-        return (self._is_fast,) if self._everywhere else self._members.log_tiers()
+    def _layout(self) -> _Layout:
+        """Every commit needs this, so it is worked out only after the members have changed."""
+        layout, change_count = self._cached_layout, self._members.change_count
+        if layout.change_count != change_count:
+            tiers = (self._is_fast,) if self._everywhere else self._members.log_tiers()
+            copies = [copy for is_fast in tiers for copy in self._copies_in(is_fast)]
+            self._cached_layout = layout = _Layout(change_count, tiers, copies)
+        return layout
 
-    def _homes(self, area: Area) -> list[Home]:
-        return [home for is_fast in self._tiers() for home in self._homes_in(is_fast, area)]
+    def _homes(self, area: Area, copies: list[_Copy] | None = None) -> list[Home]:
+        return [
+            Home(member, area.second if is_second else area.first)
+            for member, is_second in (self._layout().copies if copies is None else copies)
+        ]
 
-    def _homes_in(self, is_fast: bool, area: Area) -> list[Home]:
+    def _copies_in(self, is_fast: bool) -> list[_Copy]:
         members = self._members
         present = [member for member in members.tier(is_fast) if member.device]
         successor = members.successor
@@ -52,8 +76,8 @@ class Mirror:
         chosen = (
             chosen + [member for member in present if member.leaving] + ([successor] if successor else [])
         )
-        offsets = (area.first, area.second) if len(staying) <= 1 else (area.first,)
-        return [Home(member, offset) for member in chosen for offset in offsets]
+        sides = (False, True) if len(staying) <= 1 else (False,)
+        return [_Copy(member, is_second) for member in chosen for is_second in sides]
 
     def _read_homes(self, area: Area) -> list[Home]:
         return [home for home in self._homes(area) if home.member is not self._members.successor]
@@ -67,7 +91,7 @@ class Mirror:
         return len(data) * len(homes)
 
     def flush(self) -> None:
-        if self._tiers() == (True,):
+        if self._layout().tiers == (True,):
             self._members.flush_fast()
         else:
             self._members.flush()
@@ -100,7 +124,7 @@ class Mirror:
 
         For each member that is lost, leaving or new, one place may have become a home since the write.
         """
-        return all(self._is_conclusive_in(is_fast, area, unanswered) for is_fast in self._tiers())
+        return all(self._is_conclusive_in(is_fast, area, unanswered) for is_fast in self._layout().tiers)
 
     def _is_conclusive_in(self, is_fast: bool, area: Area, unanswered: list[Member]) -> bool:
         members = self._members.tier(is_fast)
@@ -137,9 +161,25 @@ class Mirror:
 
     def lacking(self, area: Area, data: Bytes) -> list[Member]:
         """Returns the members from whose medium some copy does not read back as `data`, which is whole sectors."""
+        return self._lacking(self._homes(area), data)
+
+    def ordinary_holders(self) -> list[Member]:
+        """Returns the ordinary members that hold the copies, or would without a fast tier."""
+        return [copy.member for copy in self._copies_in(is_fast=False)]
+
+    def try_ordinary(self, area: Area, data: Bytes) -> list[Member]:
+        """Overwrites an area on those members, which must not be using it, and returns the same as `lacking`."""
+        require(self._layout().tiers == (True,), "only an area that is not in use is tried out")
+        homes = self._homes(area, self._copies_in(is_fast=False))
+        for member, offset in homes:
+            self._members.write(member, offset, [data])
+        self._members.flush()
+        return self._lacking(homes, data)
+
+    def _lacking(self, homes: list[Home], data: Bytes) -> list[Member]:
         out = aligned_buffer(len(data))
         return [
             member
-            for member, offset in self._homes(area)
+            for member, offset in homes
             if not (self._reads.read_direct(member, offset, out) and out.data == data)
         ]

@@ -95,8 +95,8 @@ class Segments(SegmentQueue):
 
     @property
     def fast_segment_bytes(self) -> int:
-        mask = self._members.stripe_mask(is_fast=True)
-        return self._content_bytes(self.full_stripe(mask)) if mask.bit_count() > self.parity else 0
+        mask = self._members.fast_stripe_mask()
+        return self._content_bytes(self.full_stripe(mask)) if mask else 0
 
     def _content_bytes(self, stripe: Stripe) -> int:
         return stripe.data_count * stripe.body_sectors * self._cipher.sector_bytes
@@ -133,8 +133,8 @@ class Segments(SegmentQueue):
 
     def open(self, kind: Kind) -> Draft:
         # The mask comes first, since another thread may be marking a member that the tier needs as leaving.
-        fast_mask = self._members.stripe_mask(is_fast=True)
-        claim = self._slots.claim(kind, may_be_fast=kind != Kind.DATA and fast_mask.bit_count() > self.parity)
+        fast_mask = self._members.fast_stripe_mask()
+        claim = self._slots.claim(kind, may_be_fast=kind != Kind.DATA and bool(fast_mask))
         mask = fast_mask if claim.number < 0 else self._members.stripe_mask()
         stripe = self.full_stripe(mask)
         draft = self._new_draft(

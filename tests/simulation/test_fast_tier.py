@@ -232,3 +232,28 @@ async def test_a_member_that_has_been_struck_off_is_dismissed_even_if_the_comman
             pool.members.strike = lambda member: (strike(member), command.cancel())
             await pool.reshaper.finish()
         assert not pool.members.tier(True) and member.device is None
+
+
+@pytest.mark.parametrize("log", ["journal", "write_log"])
+def test_a_tier_stays_while_the_ordinary_members_lose_what_is_written_to_their_logs(log):
+    async def scenario():
+        machine, area = await tiered(), getattr(rig.GEOMETRY, log)
+        disk, write = machine.disks[0], machine.disks[0].write
+
+        def forgetful(offset, pieces, direct=False):
+            is_lost = any(start <= offset < start + area.length for start in (area.first, area.second))
+            return sum(map(len, pieces)) if is_lost else write(offset, pieces, direct)
+
+        async with machine.mount() as pool:
+            disk.write = forgetful
+            with pytest.raises(Refused, match="does not give back"):
+                await remove_tier(machine, pool)
+            assert pool.members.log_tiers() == (True,)
+            del disk.write
+            await remove_tier(machine, pool)
+            await synced_write(pool, 60, DATA[:BLOCK])
+            cut = machine.after_power_cut()
+        async with cut.mount() as pool:
+            assert await rig.get(pool, b"a") == DATA + DATA[:BLOCK]
+
+    run_seeded(1, scenario)
