@@ -1,22 +1,22 @@
 """A stored level is a series of chunks, each a Bloom filter, a directory of first keys, and sorted pages.
 
-The chunks' own first keys are resident: the coarse index. Filters and directories stay in memory as far
-as the budget allows. A chunk without them there can still be searched, at two reads for each key.
+`engine.dedup.chunk_table` has the chunks' own first keys. Filters and directories stay in memory as far
+as the budget allows. A chunk without them there can still be searched, at two more reads for each key.
 """
 
 from functools import partial
 
 import numpy as np
 
-from engine.arrays import Octets, Words, aligned_buffer, words
+from engine.arrays import Octets, Words, aligned_buffer
 from engine.context import Context
+from engine.dedup.chunk_table import ChunkTable
 from engine.encoding import bloom, tuples
 from engine.encoding.tables import fill_page
-from engine.errors import Corruption
+from engine.errors import Corruption, Unavailable
 from engine.invariants import require
 from engine.metadata.page_store import PageStore
 from engine.metadata.pages import PageKind
-from engine.metadata.resident import Resident
 from engine.storage.fetcher import each
 
 BITS_PER_KEY = 10
@@ -24,40 +24,23 @@ PAGE_TARGET_BYTES = 4096
 _FILTER, _DIRECTORY, _FIRST_PAGE, _PAGES_PER_CHUNK = 0, 1, 2, 128
 # A directory's array and its place in a hash table take about this much memory.
 _DIRECTORY_BYTES = 800
-# A chunk's summary is owner << 28 | pages << 20 | tuples.
-_OWNER_SHIFT, _PAGES_SHIFT, _PAGES_MASK, _TUPLES_MASK = 28, 20, 0xFF, 0xFFFFF
 
 
 class Chunks:
     """Writes, searches and deletes the chunks of all levels, and caches their filters and directories."""
 
-    def __init__(self, context: Context, store: PageStore, slot_bytes: int) -> None:
+    def __init__(self, context: Context, store: PageStore, slot_bytes: int, is_paged: bool) -> None:
         self._counters = context.counters
         self._store = store
-        # For each chunk, its summary and its first key.
-        self.table = Resident(store, PageKind.INDEX_CHUNKS)
-        self._filter_bytes = min(40960, slot_bytes // 32)
-        self.tuples_per_chunk = self._filter_bytes * 8 // BITS_PER_KEY
-        self.memory_bytes_each = self._filter_bytes + _DIRECTORY_BYTES
+        self.table = ChunkTable(store, is_paged)
+        self.filter_bytes = min(40960, slot_bytes // 32)
+        self.tuples_per_chunk = self.filter_bytes * 8 // BITS_PER_KEY
+        self.memory_bytes_each = self.filter_bytes + _DIRECTORY_BYTES
         frames = max(1, context.settings.filter_bytes // self.memory_bytes_each)
-        self._filters: Octets = aligned_buffer(frames * self._filter_bytes).reshape(frames, -1)
+        self._filters: Octets = aligned_buffer(frames * self.filter_bytes).reshape(frames, -1)
         self._vacant = list(range(frames))[::-1]
-        self._frames: dict[int, int] = {}
         self._directories: dict[int, Words] = {}
         self._tuples_per_page = 512
-
-    def _records(self) -> Words:
-        return self.table.values[: len(self.table.values) & ~1].reshape(-1, 2)
-
-    def owners(self) -> Words:
-        """Returns the serial number of the level that each chunk belongs to, or 0."""
-        return self._records()[:, 0] >> _OWNER_SHIFT
-
-    def first_keys(self, chunks: Words) -> Words:
-        return self._records()[chunks, 1]
-
-    def tuple_count(self, chunks: Words) -> int:
-        return int((self._records()[chunks, 0] & _TUPLES_MASK).sum())
 
     @staticmethod
     def _page(chunk: int, part: int) -> int:
@@ -69,65 +52,64 @@ class Chunks:
             raise Corruption("a page of the dedup index is missing")
         return data
 
-    def write(self, owner: int, rows: Words) -> int:
-        """Stores sorted (key, address) rows as a chunk of the level with serial number `owner`.
-
-        Returns its number.
-        """
-        vacant = (self.owners() == 0).nonzero()[0]
-        chunk = int(vacant[0]) if len(vacant) else len(self._records())
-        bits = np.zeros(self._filter_bytes, np.uint8)
+    def write(self, owner: int, rows: Words) -> None:
+        """Stores sorted (key, address) rows as the next chunk of the level with serial number `owner`."""
+        bits = np.zeros(self.filter_bytes, np.uint8)
         bloom.add(bits, rows[:, 0])
-        starts = [0]
+        starts, pages = [0], []
         while starts[-1] < len(rows):
             page, count = fill_page(rows[starts[-1] :], PAGE_TARGET_BYTES, self._tuples_per_page)
-            require(_FIRST_PAGE + len(starts) <= _PAGES_PER_CHUNK, "a chunk stays within its own page ids")
-            self._store.stored.write(self._page(chunk, _FIRST_PAGE + len(starts) - 1), page)
+            pages.append(page)
             starts.append(starts[-1] + count)
             if starts[-1] < len(rows):
                 self._tuples_per_page = count
-        directory = rows[starts[:-1], :1]
+        require(_FIRST_PAGE + len(pages) <= _PAGES_PER_CHUNK, "a chunk stays within its own page ids")
+        chunk = self.table.append(owner, len(pages), len(rows), rows.item(0))
+        for part, page in enumerate(pages, _FIRST_PAGE):
+            self._store.stored.write(self._page(chunk, part), page)
         self._store.stored.write(self._page(chunk, _FILTER), bits.tobytes())
-        self._store.stored.write(self._page(chunk, _DIRECTORY), tuples.encode(directory))
-        record = words(owner << _OWNER_SHIFT | len(directory) << _PAGES_SHIFT | len(rows), rows[0, 0])
-        self.table.set(words(2 * chunk, 2 * chunk + 1), record)
-        return chunk
+        self._store.stored.write(self._page(chunk, _DIRECTORY), tuples.encode(rows[starts[:-1], :1]))
 
-    def _parts(self, chunk: int) -> int:
-        return min(
-            _PAGES_PER_CHUNK, _FIRST_PAGE + (int(self._records()[chunk, 0]) >> _PAGES_SHIFT & _PAGES_MASK)
-        )
+    def _parts(self, owner: int, chunk: int) -> int:
+        return min(_PAGES_PER_CHUNK, _FIRST_PAGE + self.table.page_count_of(owner, chunk))
 
-    def read(self, chunk: int) -> Words:
-        stored = each(partial(self._read, chunk), range(_FIRST_PAGE, self._parts(chunk)))
+    def read(self, owner: int, chunk: int) -> Words:
+        """A look that returns the rows of a level's chunk."""
+        stored = each(partial(self._read, chunk), range(_FIRST_PAGE, self._parts(owner, chunk)))
         pages = [tuples.decode(page, 2)[0] for page in stored]
         return np.concatenate([np.empty((0, 2), np.int64), *pages])
 
-    def delete(self, chunk: int) -> None:
-        for part in range(self._parts(chunk)):
-            self._store.delete(self._page(chunk, part))
-        self.table.set(words(2 * chunk, 2 * chunk + 1), 0)
-        self.evict(chunk)
+    def pages_of_last(self, row: int) -> range:
+        """A look that returns the pages of a run's last chunk, or all it may have if its record is unreadable."""
+        owner, chunk = self.table.last_of(row)
+        try:
+            parts = self._parts(owner, chunk)
+        except (Corruption, Unavailable):
+            parts = _PAGES_PER_CHUNK
+        return range(self._page(chunk, 0), self._page(chunk, parts))
 
-    def evict(self, chunk: int) -> None:
-        if chunk in self._frames:
-            self._vacant.append(self._frames.pop(chunk))
-            del self._directories[chunk]
+    @property
+    def vacant_frame_count(self) -> int:
+        return len(self._vacant)
 
-    def frame(self, chunk: int) -> int:
-        """A look that returns the cache row of a chunk's filter, loading it if there is room, and otherwise -1."""
-        if chunk not in self._frames and self._vacant:
-            bits, _ = each(partial(self._read, chunk), (_FILTER, _DIRECTORY))
-            if len(bits) != self._filter_bytes:
-                raise Corruption("a filter of the dedup index has the wrong length")
-            self._directories[chunk] = self._directory(chunk)
-            self._frames[chunk] = self._vacant.pop()
-            self._filters[self._frames[chunk]] = np.frombuffer(bits, np.uint8)
-        return self._frames.get(chunk, -1)
+    def load_filters(self, chunks: list[int]) -> list[int]:
+        """A look that caches the filters and directories of all these chunks or of none, and returns their rows."""
+        loaded = each(self._read_filter, chunks)
+        frames = [self._vacant.pop() for _ in chunks]
+        for chunk, frame, (bits, directory) in zip(chunks, frames, loaded, strict=True):
+            self._filters[frame], self._directories[chunk] = np.frombuffer(bits, np.uint8), directory
+        return frames
 
-    def lacks_frame(self, chunk: int) -> bool:
-        """Returns whether `frame` would read the chunk's filter."""
-        return chunk not in self._frames and bool(self._vacant)
+    def _read_filter(self, chunk: int) -> tuple[bytes, Words]:
+        bits, _ = each(partial(self._read, chunk), (_FILTER, _DIRECTORY))
+        if len(bits) != self.filter_bytes:
+            raise Corruption("a filter of the dedup index has the wrong length")
+        return bits, self._directory(chunk)
+
+    def evict(self, chunks: Words, frames: Words) -> None:
+        self._vacant += frames.tolist()
+        for chunk in chunks.tolist():
+            self._directories.pop(chunk, None)
 
     def _directory(self, chunk: int) -> Words:
         if chunk in self._directories:

@@ -1,12 +1,18 @@
 """Goes through all levels of the index in the order of its keys, to find those that several blocks have."""
 
-import contextlib
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from engine.arrays import Mask, Words, run_starts
 from engine.dedup.levels import KEY_MASK, Level, Levels
+from engine.dedup.overlay import UNINDEXED
 from engine.errors import Corruption, Unavailable
+from engine.storage.fetcher import each
+
+T = TypeVar("T")
 
 
 def sorted_together(runs: list[Words]) -> Words:
@@ -22,13 +28,36 @@ def are_repeated(keys: Words) -> Mask:
     return repeats
 
 
+def are_unlike_previous(rows: Words) -> Mask:
+    """Marks the rows that do not just repeat the key and the address before them, as a range indexed again does."""
+    return run_starts(rows[:, 0]) | run_starts(rows[:, 1])
+
+
 def repeated_rows(runs: list[Words]) -> Words:
     rows = sorted_together(runs)
+    rows = rows[are_repeated(rows[:, 0])]
+    rows = rows[are_unlike_previous(rows)]
     return rows[are_repeated(rows[:, 0])]
 
 
+def _unless_unreadable(look: Callable[[], T], instead: T) -> T:
+    """What cannot be read is passed over, unless it may soon answer again."""
+    try:
+        return look()
+    except Corruption:
+        return instead
+    except Unavailable as error:
+        if not error.is_lasting:
+            raise
+        return instead
+
+
 class KeyScan:
-    """It keeps only a key as its place, so levels may be written and merged while it goes on."""
+    """It keeps only a key as its place, so levels may be written and merged while it goes on.
+
+    Its rows are a key, an address and the generation of their level. They include hidden ones, since asking the
+    overlay about every row would read it at random. `are_visible` tells for the few whose keys repeat.
+    """
 
     def __init__(self, levels: Levels, recent: list[Words]) -> None:
         """`recent` are the sorted rows of the levels in memory, youngest first."""
@@ -48,33 +77,42 @@ class KeyScan:
     def next_runs(self) -> list[Words]:
         """A look that returns each level's rows in the next range of keys, which ends where some chunk does."""
         start, stack = self._start, self._levels.stack[::-1]
-        later = (level.first_keys[level.first_keys.searchsorted(start, "right") :][:1] for level in stack)
-        stop = int(np.concatenate([[KEY_MASK + 1], *later]).min())
-        runs, needed = [_between(rows, start, stop) for rows in self._recent], {}
-        for level in stack:
-            # Rows with the first key of a chunk may also end the chunk before it.
-            first, end = level.first_keys.searchsorted([start, stop]).tolist()
-            for chunk in level.chunks[max(0, first - 1) : end].tolist():
+        spans = each(self._span, stack)
+        stop = max(start + 1, min([KEY_MASK + 1, *(next_key for _, next_key in spans)]))
+        # The overlay hides nothing in the levels in memory.
+        runs, needed = [_between(rows, start, stop, UNINDEXED) for rows in self._recent], {}
+        for level, (chunks, _) in zip(stack, spans, strict=True):
+            for chunk in chunks:
                 needed[level.serial, chunk] = rows = self._rows(level, chunk)
-                rows = _between(rows, start, stop)
-                runs.append(rows[self._levels.visible(rows[:, 1], level.generation)])
+                runs.append(_between(rows, start, stop, level.generation))
         self._start, self._held = stop, needed
         return runs
 
+    def are_visible(self, rows: Words) -> Mask:
+        """A look that returns which of a few rows the overlay is not known to hide."""
+        look = partial(self._levels.overlay.visible, rows[:, 1], rows[:, 2])
+        return _unless_unreadable(look, np.ones(len(rows), np.bool_))
+
+    def _span(self, level: Level) -> tuple[list[int], int]:
+        """Returns the chunks of a level that may hold the next key, and the first key of the chunk after them."""
+
+        def look() -> tuple[list[int], int]:
+            # Rows with the first key of a chunk may also end the chunk before it.
+            first, end = (self._levels.rank(level, key) for key in (self._start - 1, self._start))
+            later = self._levels.chunks.table.first_keys(level.serial, level.chunks_at(end, end + 1))
+            return level.chunks_at(max(0, first - 1), end).tolist(), int(later.min(initial=KEY_MASK + 1))
+
+        later_runs = level.runs.first_keys[level.runs.first_keys > self._start]
+        return _unless_unreadable(look, (list[int](), int(later_runs.min(initial=KEY_MASK + 1))))
+
     def _rows(self, level: Level, chunk: int) -> Words:
-        """A chunk that cannot be read counts as empty, unless its device is down."""
         key = (level.serial, chunk)
         if key not in self._held:
-            rows = np.empty((0, 2), np.int64)
-            try:
-                with contextlib.suppress(Corruption):
-                    rows = self._levels.chunks.read(chunk)
-            except Unavailable as error:
-                if not error.is_lasting:
-                    raise
-            self._held[key] = rows
+            read = partial(self._levels.chunks.read, level.serial, chunk)
+            self._held[key] = _unless_unreadable(read, np.empty((0, 2), np.int64))
         return self._held[key]
 
 
-def _between(rows: Words, start: int, stop: int) -> Words:
-    return rows[rows[:, 0].searchsorted(start) : rows[:, 0].searchsorted(stop)]
+def _between(rows: Words, start: int, stop: int, generation: int) -> Words:
+    rows = rows[rows[:, 0].searchsorted(start) : rows[:, 0].searchsorted(stop)]
+    return np.column_stack((rows, np.full(len(rows), generation)))

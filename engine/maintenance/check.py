@@ -68,6 +68,8 @@ class Checker:
             recount = TreeRecount(notes, self._store, self._trees.counts, self.report, self._note_blocks)
             bad_pages = await self._check_trees(recount, catalog)
             bad_blocks = await self._check_blocks(recount, progress)
+        for owner in (self._trees, self._blocks):
+            await self._counts.finish_summaries(owner.counts)
         if self.report.problems:
             blame = Blame(self._context, self._fetcher, self._catalog, self._trees, self._blocks)
             self.report.affected = (await blame.find(bad_blocks, bad_pages)).affected

@@ -1,19 +1,45 @@
 """The counts' part of a check: compares the stored counts of references, and their summaries, with a recount."""
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import trio
 
-from engine.arrays import NO_WORDS, Words
+from engine.arrays import NO_WORDS, Words, words
 from engine.encoding.cell_words import PAGE_CELLS
+from engine.errors import Corruption
 from engine.maintenance.check_report import CheckReport
-from engine.mapping.counts import SUSPECT, USED, Counts
+from engine.mapping.counts import Counts
+from engine.mapping.summaries import (
+    ANY_SPARSE,
+    ANY_SUSPECT,
+    MOST_USED_IF_SPARSE,
+    TOTAL_USED,
+    UNCOUNTED,
+    USED,
+    Summaries,
+)
 from engine.mapping.tree import FIRST_PAGE
 from engine.metadata.recovery import Metadata
 
 # Only so many wrong items are traced to their LUNs.
 MOST_NAMED = 1 << 16
+
+
+def _summary_or_zero(summaries: Summaries, page: int) -> int:
+    with contextlib.suppress(Corruption):
+        return int(summaries.get(words(page))[0]) if page < len(summaries) else 0
+    return 0
+
+
+def _is_total_wrong(total: int, summaries: Words) -> bool:
+    return bool(
+        total & TOTAL_USED != (summaries & USED).sum()
+        or ((summaries & ~USED).any() and not total & ANY_SUSPECT)
+        or ((summaries & USED <= MOST_USED_IF_SPARSE).any() and not total & ANY_SPARSE)
+    )
 
 
 class CountsCheck:
@@ -32,9 +58,23 @@ class CountsCheck:
                 change()
 
     async def check_summaries(self, counts: Counts, what: str) -> None:
-        if counts.summaries.fault:
-            self._report.note(f"unreadable summaries of the counts of {what}", repaired=self._repair)
-            await self.fix(counts.summaries.rewrite)
+        """Checks that the summaries can be read and agree with their totals. Repair zeroes lost ones."""
+        summaries, unreadable = counts.summaries, f"unreadable summaries of the counts of {what}"
+        self._report.note(unreadable, bool(summaries.fault or summaries.upper_fault), self._repair)
+        for number in range(summaries.page_count):
+            await trio.lowlevel.checkpoint()
+            if not summaries.is_stored_soundly(number):
+                self._report.note(unreadable, repaired=self._repair)
+            elif _is_total_wrong(summaries.upper.values.item(number), summaries.page(number)):
+                self._report.note(f"wrong totals of the counts of {what}", repaired=self._repair)
+            else:
+                continue
+            await self.fix(partial(summaries.mend, number, unknown=0))
+
+    async def finish_summaries(self, counts: Counts) -> None:
+        """Comes after all comparisons. Until then a lost length stays lost, so that nothing in use is allocated."""
+        if counts.summaries.needs_mending:
+            await self.fix(counts.summaries.finish_mending)
 
     async def compare(self, counts: Counts, first: int, references: Words, what: str) -> Words:
         """Compares stored counts with the recount, repairs them if asked, and returns the items that differed."""
@@ -46,9 +86,9 @@ class CountsCheck:
             right = np.where(own > 0, own + 1, np.clip(stored, 0, 1))
             if self.is_blind:
                 right = np.maximum(right, stored)
-            summary = int(counts.summaries.values[page]) if page < len(counts.summaries.values) else 0
-            summary_is_wrong = summary & USED != np.count_nonzero(right) or (
-                (right == 1).any() and not summary & SUSPECT
+            summary = _summary_or_zero(counts.summaries, page)
+            summary_is_wrong = summary < UNCOUNTED and (
+                summary & USED != np.count_nonzero(right) or ((right == 1).any() and not summary & ~USED)
             )
             self._report.note(f"{what} with too low a reference count", (stored < right).sum(), self._repair)
             self._report.note(f"{what} with too high a reference count", (stored > right).sum(), self._repair)

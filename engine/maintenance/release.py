@@ -4,7 +4,7 @@ The flags that say where to look are stored with the counts, so the work resumes
 answer keeps its flag, and is looked at again later.
 """
 
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 import numpy as np
@@ -14,10 +14,9 @@ from engine.arrays import NO_WORDS, Words, slices, words
 from engine.context import Context
 from engine.datapath.space import Space
 from engine.dedup.index import Index
-from engine.encoding.cell_words import page_of
-from engine.errors import Unavailable
-from engine.mapping.counts import SUSPECT
+from engine.errors import Corruption, Unavailable
 from engine.mapping.entries import MAX_HEIGHT
+from engine.mapping.summaries import ANY_SUSPECT, UNCOUNTED, Summaries
 from engine.mapping.tree import FIRST_PAGE, Tree
 from engine.mapping.virtual_blocks import VirtualBlocks
 from engine.metadata.recovery import Metadata
@@ -41,7 +40,7 @@ class Releaser:
     ) -> None:
         self._counters, self._faults = context.counters, context.faults
         self._store, self._destager = metadata.store, metadata.destager
-        self._segment_reader = metadata.segment_reader
+        self._segment_reader, self._fetcher = metadata.segment_reader, metadata.fetcher
         self._step_pages = min(_STEP_PAGES, metadata.destager.step_pages)
         self._pace = context.pace
         self._trees = trees
@@ -57,8 +56,8 @@ class Releaser:
 
     @property
     def pending_pages(self) -> int:
-        """The number of pages of counts that are still to be scanned."""
-        return len(self._trees.counts.suspect_pages()) + len(self._blocks.counts.suspect_pages())
+        """The number of pages of summaries that still have pages of counts to be scanned."""
+        return sum(len(owner.counts.summaries.having(ANY_SUSPECT)) for owner in (self._trees, self._blocks))
 
     async def forget_damaged(self) -> None:
         """Erases the fingerprints of all blocks that were found damaged, in bounded transactions."""
@@ -77,26 +76,58 @@ class Releaser:
         async with self._lock:
             self.paused, self._passed_over = False, set()
             await self.forget_damaged()
-            freed_before = self.freed_count
-            for step in self._steps():
-                if self.freed_count > freed_before and self._space.is_reserve_low:
-                    self.paused = True
-                    return
-                await self._pace.give_way()
-                await step()
+            await self._release_all(partial(self._may_go_on, self.freed_count))
 
-    def _steps(self) -> Iterator[Callable[[], Awaitable[None]]]:
+    async def _may_go_on(self, freed_before: int) -> bool:
+        """Comes before each step."""
+        self.paused = self.paused or (self.freed_count > freed_before and self._space.is_reserve_low)
+        if not self.paused:
+            await self._pace.give_way()
+        return not self.paused
+
+    async def _release_all(self, may_go_on: Callable[[], Awaitable[bool]]) -> None:
         counts = self._trees.counts
         # Freeing a page can leave its children unreferenced, one level in each pass.
         for _ in range(MAX_HEIGHT + 2):
-            for page in counts.suspect_pages().tolist():
-                while (
-                    counts.summaries.values[page] & SUSPECT
-                    and counts.first_page + page not in self._passed_over
-                ):
-                    yield partial(self._release_tree_pages, page)
-        for pages in slices(self._blocks.counts.suspect_pages(), self._step_pages):
-            yield partial(self._release_blocks, pages)
+            for numbers in slices(counts.summaries.having(ANY_SUSPECT), self._step_pages):
+                for page in (await self._suspects(counts.summaries, numbers)).tolist():
+                    while counts.first_page + page not in self._passed_over:
+                        if not await may_go_on():
+                            return
+                        if not await self._release_tree_pages(page):
+                            break
+        summaries = self._blocks.counts.summaries
+        for numbers in slices(summaries.having(ANY_SUSPECT), self._step_pages):
+            for pages in slices(await self._suspects(summaries, numbers), self._step_pages):
+                if not await may_go_on():
+                    return
+                await self._release_blocks(pages)
+
+    async def _suspects(self, summaries: Summaries, numbers: Words) -> Words:
+        """Returns the suspect pages of counts in some pages of summaries.
+
+        A page of summaries that is damaged, or stays unreadable, is replaced by one that suspects every page.
+        """
+
+        def suspects_in(number: int) -> Words | None:
+            """Returns None for a page that may yet answer, and no pages for one that needs correcting."""
+            try:
+                return summaries.suspects_in(number)
+            except (Corruption, Unavailable) as error:
+                if isinstance(error, Unavailable) and not error.is_lasting:
+                    self._postpone()
+                    return None
+                return NO_WORDS
+
+        await trio.lowlevel.checkpoint()
+        found = await self._fetcher.look(partial(each, suspects_in, numbers.tolist()))
+        for at, number in enumerate(numbers.tolist()):
+            if (pages := found[at]) is not None and not len(pages):
+                async with self._destager.prepared(partial(suspects_in, number)) as pages:
+                    if pages is not None:
+                        summaries.mend(number, UNCOUNTED)
+                        found[at] = summaries.suspects_in(number)
+        return np.concatenate([NO_WORDS, *(pages for pages in found if pages is not None)])
 
     def _postpone(self) -> None:
         """Notes that unreadable work was skipped, for the prober to retry.
@@ -106,7 +137,8 @@ class Releaser:
         self._faults.work_postponed = True
         self._segment_reader.require_up()
 
-    async def _release_tree_pages(self, count_page: int) -> None:
+    async def _release_tree_pages(self, count_page: int) -> bool:
+        """Frees some of the tree pages that a page counts. Returns whether that page needs another step."""
         counts = self._trees.counts
 
         def is_loaded(page: int) -> bool:
@@ -133,12 +165,14 @@ class Releaser:
                     self._counters.tree_pages_released += len(loaded)
                     self.freed_count += len(loaded)
                 elif not dead:
-                    counts.clear_suspect(words(count_page))
+                    counts.review(words(count_page))
+                    return False
                 elif all(FIRST_PAGE + page in self._passed_over for page in dead):
                     self._passed_over.add(counts.first_page + count_page)
         except Unavailable:
             self._passed_over.add(counts.first_page + count_page)
             self._postpone()
+        return True
 
     async def _release_blocks(self, count_pages: Words) -> None:
         counts = self._blocks.counts
@@ -155,9 +189,7 @@ class Releaser:
         async with self._destager.prepared(partial(each, dead_in, count_pages.tolist())) as found:
             dead = np.concatenate([NO_WORDS, *(some for some in found if some is not None)])
             pinned = self._blocks.are_pinned(dead)
-            counts.clear_suspect(
-                np.setdiff1d(count_pages[[some is not None for some in found]], page_of(dead[pinned]))
-            )
+            counts.review(count_pages[[some is not None and not len(some) for some in found]])
             if not pinned.all():
                 self._index.forget(self._blocks.free(dead[~pinned]))
                 self._counters.blocks_released += int((~pinned).sum())

@@ -12,9 +12,10 @@ from engine.datapath.digests import Digests
 from engine.dedup.index import Index
 from engine.encoding.cell_words import PAGE_CELLS, kind_of
 from engine.errors import Corruption, Unavailable
+from engine.maintenance.paging import Paging
 from engine.mapping.virtual_blocks import VirtualBlocks
 from engine.metadata.descriptor_pages import is_descriptor_page
-from engine.metadata.pages import PageKind, describe, is_index
+from engine.metadata.pages import PageKind, describe, is_index, is_summary
 from engine.metadata.recovery import Metadata
 from engine.storage.fetcher import each
 
@@ -25,7 +26,13 @@ class Restorer:
     """Replaces bad stored pages from the page cache, by rehashing blocks, or by having the index rebuilt."""
 
     def __init__(
-        self, context: Context, metadata: Metadata, blocks: VirtualBlocks, index: Index, reader: BlockReader
+        self,
+        context: Context,
+        metadata: Metadata,
+        blocks: VirtualBlocks,
+        index: Index,
+        reader: BlockReader,
+        paging: Paging,
     ) -> None:
         self._health, self._key = context.health, context.cipher.fingerprint_key
         self._store, self._destager = metadata.store, metadata.destager
@@ -33,6 +40,7 @@ class Restorer:
         self._blocks = blocks
         self._index = index
         self._reader = reader
+        self._paging = paging
 
     async def restore(self, page: int) -> bool:
         """Tries to replace a page whose stored copy is bad. Returns whether that copy is no longer needed."""
@@ -44,6 +52,9 @@ class Restorer:
         async with self._destager.prepared(partial(self._content, page)) as cells:
             if cells is not None:
                 self._store.replace(page, cells)
+            elif is_summary(page):
+                self._paging.restore(page)
+                return True
         if cells is None and is_descriptor_page(page):
             # The failed read has marked it, and a checkpoint writes such a page from memory.
             await self._destager.checkpoint()

@@ -18,7 +18,7 @@ from engine.maintenance.restore import Restorer
 from engine.mapping.tree import Tree
 from engine.mapping.virtual_blocks import VirtualBlocks
 from engine.metadata.locations import GIVEN_UP
-from engine.metadata.pages import PageKind, describe, is_rebuildable
+from engine.metadata.pages import PageKind, describe, is_rebuildable, is_summary
 from engine.metadata.recovery import Metadata
 from engine.patience import thoroughly, unless_unreadable
 from engine.storage.backend import Storage
@@ -151,7 +151,7 @@ class Scrubber:
     async def _lost_pages(self) -> list[int]:
         """Returns the pages of the catalog, counts and weights that were given up earlier, and so lie in no segment.
 
-        Walking the maps finds the other kinds.
+        Walking the maps finds the other kinds. Summaries that were given up are replaced.
         """
         table, look = self._metadata.store.table, self._metadata.fetcher.look
         pages, locations = table.logged()
@@ -163,9 +163,9 @@ class Scrubber:
         for region in table.regions.numbers():
             with contextlib.suppress(Corruption):
                 lost.update(await unless_unreadable(partial(look, partial(table.lost, region))) or ())
-        tree_pages, block_pages = (
-            len(owner.counts.summaries.values) for owner in (self._trees, self._blocks)
-        )
+        for page in sorted(filter(is_summary, lost)):
+            await unless_unreadable(partial(self._restorer.restore, page))
+        tree_pages, block_pages = (len(owner.counts.summaries) for owner in (self._trees, self._blocks))
         in_use: dict[int, float] = {
             **dict.fromkeys((PageKind.INODES, PageKind.NAMES, PageKind.BUCKETS), math.inf),
             PageKind.TREE_COUNTS: tree_pages,

@@ -14,6 +14,7 @@ from engine.context import Context
 from engine.datapath.space import Space
 from engine.errors import Refused
 from engine.health import Chore
+from engine.maintenance.paging import Paging
 from engine.metadata.recovery import Metadata
 from engine.patience import unless_unreadable
 from engine.storage.descriptors import COPIED_KINDS, Kind
@@ -26,12 +27,14 @@ from engine.storage.slots import Slot
 class Upgrader:
     """Upgrades the labels on request, and writes missing second copies of metadata in the background."""
 
-    def __init__(self, context: Context, storage: MemberStorage, metadata: Metadata, space: Space) -> None:
+    def __init__(
+        self, context: Context, storage: MemberStorage, metadata: Metadata, space: Space, paging: Paging
+    ) -> None:
         self._context = context
         self._storage, self._members, self._slots = storage, storage.members, storage.slots
         self._segments, self._descriptors = storage.segments, storage.segments.descriptors
         self._destager = metadata.destager
-        self._space = space
+        self._space, self._paging = space, paging
         self._lock = trio.Lock()
         self.chore = Chore(context.health, self.copy_missing)
 
@@ -69,6 +72,7 @@ class Upgrader:
         if changed:
             await self._members.offload_change(change)
         try:
+            await self._paging.start()
             # Segments that are still open get their copies as they are sealed.
             await self._destager.checkpoint()
             await self.copy_missing(progress)

@@ -1,47 +1,56 @@
 """Allocation and reference counts, for tree pages and for virtual blocks.
 
 A cell is 0 if its item is free, and otherwise 1 plus the references. A decrement reads nothing, so a cell of 1
-frees nothing: its page is flagged, and `engine.maintenance.release` looks at it later. For each page a
-resident summary holds that flag and the number of items in use.
+frees nothing: its page is made suspect in `engine.mapping.summaries`, and `engine.maintenance.release` looks at it
+later.
 """
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
 
 from engine.arrays import NO_WORDS, Words, distinct, totals, words
-from engine.encoding.cell_words import PAGE_CELLS, page_of
-from engine.errors import Corruption
+from engine.encoding.cell_words import PAGE_CELLS, index_of, page_of
+from engine.errors import Corruption, Unavailable
+from engine.mapping.summaries import ANY_SPARSE, SUSPECT, USED, Summaries
 from engine.metadata.page_store import PageStore
 from engine.metadata.pages import PageKind
-from engine.metadata.resident import Resident
 from engine.storage.fetcher import each
 
 UNREFERENCED = 1
-SUSPECT = 1 << 10
-USED = SUSPECT - 1
+
+
+def _summary_of(cells: Words) -> int:
+    return int(np.count_nonzero(cells)) | SUSPECT * bool((cells == UNREFERENCED).any())
 
 
 class Counts:
     """Allocates items of one kind, tree pages or virtual blocks, and counts the references to each."""
 
     def __init__(
-        self, store: PageStore, cells: PageKind, summaries: PageKind, beside: Callable[[int], list[int]]
+        self, store: PageStore, cells: PageKind, summaries: Summaries, beside: Callable[[int], list[int]]
     ) -> None:
         """`beside` returns the other pages that describe the items of one page of counts."""
         self._store = store
         self.first_page, self.first_cell = cells.first_page, cells.first_cell
-        self.summaries = Resident(store, summaries)
+        self.summaries = summaries
         self._beside = beside
-        self.allocated = int((self.summaries.values & USED).sum())
-        # Free items of the pages that are being filled, and pages to fill next.
+        # Free items of the pages that are being filled, pages to fill next, and pages of summaries that list more.
         self._vacant = NO_WORDS
         self._sparse_pages: list[int] = []
+        self._unscanned = NO_WORDS
+        # Pages of summaries whose totals promised a sparse page in vain. The next allocation corrects them.
+        self._scanned_in_vain: set[int] = set()
         self._freed_since_scan = self.high
 
     @property
     def high(self) -> int:
-        return len(self.summaries.values) * PAGE_CELLS
+        return len(self.summaries) * PAGE_CELLS
+
+    @property
+    def allocated(self) -> int:
+        return self.summaries.used
 
     def get(self, items: Words, missing: int) -> Words:
         return self._store.get(self.first_cell + items, missing)
@@ -52,20 +61,31 @@ class Counts:
         usable = np.array(each(self._is_usable, filling.tolist()), np.bool_)
         if not usable.all():
             self._vacant = self._vacant[np.isin(page_of(self._vacant), filling[usable])]
-        summaries = self.summaries.values
-        if len(self._vacant) < count and not self._sparse_pages and self._freed_since_scan > len(summaries):
-            # Refilling a page rewrites it, which pays only if half of it is free.
-            self._sparse_pages = (summaries & USED <= PAGE_CELLS // 2).nonzero()[0][::-1].tolist()
-            self._freed_since_scan = 0
-        while len(self._vacant) < count and self._sparse_pages:
+        summaries = self.summaries
+        is_scanning = self._sparse_pages or len(self._unscanned)
+        if len(self._vacant) < count and not is_scanning and self._freed_since_scan > len(summaries):
+            self._unscanned, self._freed_since_scan = summaries.having(ANY_SPARSE), 0
+        while len(self._vacant) < count and self._has_sparse_pages():
             page = self._sparse_pages[-1]
             if page not in page_of(self._vacant) and self._is_usable(page):
+                used = summaries.get_advice(words(page), missing=USED).item() & USED
                 vacant = (self._store.page(self.first_page + page) == 0).nonzero()[0]
-                if len(vacant) == PAGE_CELLS - (summaries[page] & USED):
+                if len(vacant) == PAGE_CELLS - used:
                     self._vacant = np.concatenate((self._vacant, page * PAGE_CELLS + vacant))
             self._sparse_pages.pop()
-        if self.summaries.fault and self._store.page(self.first_page + len(summaries)).any():
-            raise Corruption(f"nothing can be allocated, since {self.summaries.fault}")
+        if summaries.fault and self._store.page(self.first_page + len(summaries)).any():
+            raise Corruption(f"nothing can be allocated, since {summaries.fault}")
+
+    def _has_sparse_pages(self) -> bool:
+        """A look that goes on through the summaries until it knows of a sparse page."""
+        while not self._sparse_pages and len(self._unscanned):
+            number = self._unscanned.item(0)
+            with contextlib.suppress(Corruption, Unavailable):
+                self._sparse_pages = self.summaries.sparse_in(number)[::-1].tolist()
+                if not self._sparse_pages:
+                    self._scanned_in_vain.add(number)
+            self._unscanned = self._unscanned[1:]
+        return bool(self._sparse_pages)
 
     def _is_usable(self, page: int) -> bool:
         return all(each(self._store.is_readable, [self.first_page + page, *self._beside(page)]))
@@ -73,22 +93,19 @@ class Counts:
     def allocate(self, references: Words) -> Words:
         """Returns one new item for each count of references, consecutive where they can be. It reads nothing."""
         if (lacking := len(references) - len(self._vacant)) > 0:
-            first = len(self.summaries.values)
+            first = len(self.summaries)
             self.summaries.extend_to(first - (-lacking // PAGE_CELLS))
-            for page in range(first, len(self.summaries.values)):
+            for page in range(first, len(self.summaries)):
                 for blank in (self.first_page + page, *self._beside(page)):
                     self._store.clear(blank)
             self._vacant = np.concatenate((self._vacant, np.arange(first * PAGE_CELLS, self.high)))
         items, self._vacant = self._vacant[: len(references)], self._vacant[len(references) :]
-        self._count_used(items, 1)
+        self.summaries.add_used(*totals(page_of(items), np.ones(len(items), np.int64)))
+        if self._scanned_in_vain:
+            self.summaries.refresh(words(*self._scanned_in_vain))
+            self._scanned_in_vain.clear()
         self._store.set(self.first_cell + items, references + UNREFERENCED)
         return items
-
-    def _count_used(self, items: Words, step: int) -> Words:
-        pages, counts = totals(page_of(items), np.full(len(items), step))
-        self.summaries.set(pages, self.summaries.values[pages] + counts)
-        self.allocated += step * len(items)
-        return pages
 
     def increment(self, items: Words) -> None:
         if len(items):
@@ -99,33 +116,46 @@ class Counts:
         items = items[items < self.high]
         if len(items):
             self._store.add(self.first_cell + items, np.full(len(items), -1))
-            pages = distinct(page_of(items))
-            self.summaries.set(pages, self.summaries.values[pages] | SUSPECT)
-
-    def suspect_pages(self) -> Words:
-        return (self.summaries.values & SUSPECT).nonzero()[0]
+            self.summaries.suspect(distinct(page_of(items)))
 
     def unreferenced(self, page: int) -> Words:
-        """A look that returns the items of a page that nothing refers to. A damaged page has none."""
+        """A look that returns the items of a page that nothing refers to. A damaged page has none.
+
+        It prepares `review` and `free` for that page.
+        """
+        self.summaries.get_advice(words(page), missing=0)
         if not self._store.is_sound(self.first_page + page):
             return NO_WORDS
         return page * PAGE_CELLS + (self._store.page(self.first_page + page) == UNREFERENCED).nonzero()[0]
 
-    def clear_suspect(self, pages: Words) -> None:
-        self.summaries.set(pages, self.summaries.values[pages] & USED)
+    def review(self, pages: Words) -> None:
+        """Ends the suspicion of those pages that have no unreferenced item, or that are damaged."""
+        summaries = self.summaries.peek(pages, missing=0) & USED
+        for at, page in enumerate((self.first_page + pages).tolist()):
+            if self._store.is_sound(page):
+                summaries[at] = _summary_of(self._store.page(page))
+        self.summaries.restate(pages, summaries, gains=pages * 0)
 
     def free(self, items: Words) -> Words:
-        """Frees items, and returns the pages of counts that this left empty."""
-        pages = self._count_used(items, -1)
+        """Frees items that `unreferenced` has returned, and returns the pages of counts that this left empty."""
+        pages, freed = totals(page_of(items), np.ones(len(items), np.int64))
+        summaries = np.zeros(len(pages), np.int64)
+        for at, page in enumerate(pages.tolist()):
+            cells = self._store.page(self.first_page + page).copy()
+            cells[index_of(items[page_of(items) == page])] = 0
+            summaries[at] = _summary_of(cells)
+        self.summaries.restate(pages, summaries, gains=-freed)
         self._freed_since_scan += len(items)
-        emptied = pages[self.summaries.values[pages] & USED == 0]
+        emptied = pages[summaries == 0]
         self._store.set(self.first_cell + items[~np.isin(page_of(items), emptied)], 0)
         for page in emptied.tolist():
             self._store.delete(self.first_page + page)
         return emptied
 
     def overwrite(self, page: int, cells: Words) -> None:
-        """Replaces a page of counts and its summary, for repair."""
+        """Blocking call. Replaces a page of counts and its summary, for repair."""
         self._store.replace(self.first_page + page, cells)
-        suspect = SUSPECT if (cells == UNREFERENCED).any() else 0
-        self.summaries.set(words(page), int(np.count_nonzero(cells)) | suspect)
+        self.summaries.extend_to(page + 1)
+        # With its summaries at hand, a total is exact.
+        self.summaries.get(words(page))
+        self.summaries.restate(words(page), words(_summary_of(cells)), gains=words(0))

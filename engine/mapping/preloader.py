@@ -4,17 +4,20 @@ Each such page covers at most 2 MiB of a LUN. So after a mount, most of a guest'
 wait for a page before they could ask for their block.
 """
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import trio
 
-from engine.arrays import Words, slices
+from engine.arrays import NO_WORDS, Words, slices
 from engine.context import Context
-from engine.encoding.cell_words import first_cell_of
+from engine.encoding.cell_words import PAGE_CELLS, first_cell_of
+from engine.errors import Corruption, Unavailable
 from engine.health import Wakeup
-from engine.mapping.counts import UNREFERENCED, USED
+from engine.mapping.counts import UNREFERENCED
+from engine.mapping.summaries import TOTAL_USED, USED
 from engine.mapping.tree import FIRST_PAGE, Tree
 from engine.mapping.virtual_blocks import PLACES, VirtualBlocks
 from engine.metadata.recovery import Metadata
@@ -37,10 +40,17 @@ class Preloader:
     async def run(self) -> None:
         """Waits for a request, and then makes one pass. What it cannot read is left to whoever needs it."""
         await self._wanted.wait()
-        tree_counts, block_counts = self._trees.counts, self._blocks.counts
-        used = (block_counts.summaries.values & USED).nonzero()[0]
-        if tree_counts.high + 2 * len(used) > self._context.settings.cached_pages * _SHARE_OF_CACHE:
+        tree_counts, summaries = self._trees.counts, self._blocks.counts.summaries
+        most_used = (self._context.settings.cached_pages * _SHARE_OF_CACHE - tree_counts.high) / 2
+        if summaries.used > most_used * PAGE_CELLS:
             return
+        used = NO_WORDS
+        for number in summaries.having(TOTAL_USED).tolist():
+            await trio.lowlevel.checkpoint()
+            with contextlib.suppress(Corruption, Unavailable):
+                used = np.concatenate((used, await self._fetcher.look(partial(summaries.used_in, number))))
+            if len(used) > most_used:
+                return
         for numbers in slices(np.arange(tree_counts.high), _PAGES_PER_LOOK):
             await self._look(partial(self._load_tree_pages, numbers))
         for count_pages in slices(used, _PAGES_PER_LOOK // 2):
@@ -56,5 +66,5 @@ class Preloader:
 
     def _load_places(self, count_pages: Words) -> None:
         """A page of counts has two pages of places beside it."""
-        count_pages = count_pages[self._blocks.counts.summaries.values[count_pages] & USED > 0]
+        count_pages = count_pages[self._blocks.counts.summaries.get_advice(count_pages, missing=0) & USED > 0]
         self._store.get_advice(PLACES + first_cell_of((2 * count_pages[:, None] + np.arange(2)).ravel()))

@@ -29,6 +29,7 @@ from engine.mapping.entries import (
     tagged,
     target_of,
 )
+from engine.mapping.summaries import Summaries
 from engine.metadata.page_store import PageStore
 from engine.metadata.pages import PageKind
 from engine.reading.views import Views
@@ -60,7 +61,9 @@ def _cells(pages: Words, indexes: Words) -> Words:
 class Tree:
     """Reads and changes the pages of all map trees. A `Map` argument says which tree."""
 
-    def __init__(self, store: PageStore, block_counts: Counts, views: Views, context: Context) -> None:
+    def __init__(
+        self, store: PageStore, block_counts: Counts, views: Views, context: Context, is_paged: bool
+    ) -> None:
         self._store = store
         self._descend = store.descend
         self._block_counts = block_counts
@@ -68,9 +71,8 @@ class Tree:
         self._counters, self._faults = context.counters, context.faults
         # While this stays the same, so do the entries of a snapshot and the content of the blocks that they name.
         self.repoint_count = 0
-        self.counts = Counts(
-            store, PageKind.TREE_COUNTS, PageKind.TREE_SUMMARIES, lambda page: [_WEIGHT_PAGES + page]
-        )
+        summaries = Summaries(store, PageKind.TREE_SUMMARIES, PageKind.TREE_TOTALS, is_paged)
+        self.counts = Counts(store, PageKind.TREE_COUNTS, summaries, lambda page: [_WEIGHT_PAGES + page])
 
     def entry(self, tree: Map, index: int, level: int = 0) -> int:
         """A look that returns one entry, without the cost of arrays. Raises Corruption for a damaged page."""

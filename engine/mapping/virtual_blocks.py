@@ -15,6 +15,7 @@ from engine.encoding.block_words import blocks_in_group, bytes_in_group, segment
 from engine.encoding.cell_words import PAGE_CELLS
 from engine.faults import Faults
 from engine.mapping.counts import Counts
+from engine.mapping.summaries import Summaries
 from engine.metadata.page_store import PageStore
 from engine.metadata.pages import PageKind
 from engine.storage.descriptors import Descriptors
@@ -33,11 +34,12 @@ def live_shares(places: Words, seals: Words) -> Words:
 class VirtualBlocks:
     """Keeps the records of all virtual blocks, and the live bytes that they add to their segments."""
 
-    def __init__(self, store: PageStore, descriptors: Descriptors, faults: Faults) -> None:
+    def __init__(self, store: PageStore, descriptors: Descriptors, faults: Faults, is_paged: bool) -> None:
         self._faults = faults
         self._store = store
         self._descriptors = descriptors
-        self.counts = Counts(store, PageKind.BLOCK_COUNTS, PageKind.BLOCK_SUMMARIES, self._pages_beside)
+        summaries = Summaries(store, PageKind.BLOCK_SUMMARIES, PageKind.BLOCK_TOTALS, is_paged)
+        self.counts = Counts(store, PageKind.BLOCK_COUNTS, summaries, self._pages_beside)
         self._pinned: list[Words] = []
         # Blocks that were found damaged, and whose fingerprints have not been erased yet.
         self.damaged: set[int] = set()
@@ -94,10 +96,12 @@ class VirtualBlocks:
         """A look that returns a row for each address. It is zeros if it cannot be read."""
         return self._store.get_advice((_FINGERPRINTS + 4 * addresses[:, None] + _QUAD).ravel()).reshape(-1, 4)
 
-    def are_in_use(self, addresses: Words) -> Mask:
-        """A look that returns which addresses are known to be in use."""
+    def are_in_use(self, addresses: Words, if_unknown: bool = False) -> Mask:
+        """A look that returns which addresses are in use, and `if_unknown` for those whose counts cannot be read."""
         in_use: Mask = (addresses >= 0) & (addresses < self.counts.high)
-        in_use[in_use] = self._store.get_advice(self.counts.first_cell + addresses[in_use]) > 0
+        in_use[in_use] = (
+            self._store.get_advice(self.counts.first_cell + addresses[in_use], int(if_unknown)) > 0
+        )
         return in_use
 
     def are_matches(self, addresses: Words, fingerprints: Words) -> Mask:
@@ -122,13 +126,16 @@ class VirtualBlocks:
     @property
     def count_pages(self) -> int:
         """How many pages of counts there are."""
-        return len(self.counts.summaries.values)
+        return len(self.counts.summaries)
 
     def live_fingerprints(self, count_page: int) -> tuple[Words, Words]:
-        """A look that returns the addresses in use in a page of counts, and their fingerprints' first words."""
+        """A look that returns the addresses in use in a page of counts, and their fingerprints' first words.
+
+        Blocks on a damaged page are left out. It raises Unavailable for a page that gives no answer.
+        """
         addresses = np.arange(count_page * PAGE_CELLS, (count_page + 1) * PAGE_CELLS)
-        addresses = addresses[self._store.get_advice(self.counts.first_cell + addresses) > 0]
-        prefixes = self._store.get_advice(_FINGERPRINTS + 4 * addresses)
+        addresses = addresses[self.counts.get(addresses, missing=0) > 0]
+        prefixes = self._store.get(_FINGERPRINTS + 4 * addresses, missing=0)
         return addresses[prefixes != 0], prefixes[prefixes != 0]
 
     def note_lost(self, addresses: list[int]) -> None:

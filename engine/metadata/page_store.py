@@ -157,9 +157,9 @@ class PageStore:
         """Returns the values of cells. With `missing`, those of a damaged page read as that instead of raising."""
         return self._get(cells, missing or 0, () if missing is None else (Corruption,))
 
-    def get_advice(self, cells: Words) -> Words:
-        """Returns the values of cells, with 0 for any that cannot be read. Nothing may be given up for such a 0."""
-        return self._get(cells, 0, (Corruption, Unavailable))
+    def get_advice(self, cells: Words, missing: int = 0) -> Words:
+        """Returns the values of cells, with `missing` for any that cannot be read. Give nothing up for that."""
+        return self._get(cells, missing, (Corruption, Unavailable))
 
     def _get(self, cells: Words, missing: int, tolerated: tuple[type[EngineError], ...]) -> Words:
         values = np.empty(len(cells), np.int64)

@@ -33,6 +33,10 @@ class PageKind(enum.IntEnum):
     INDEX_CHUNKS = 15
     INDEX = 16  # opaque bytes instead of cells
     SEGMENT_IDS = 17
+    TREE_TOTALS = 18
+    BLOCK_TOTALS = 19
+    INDEX_NEWEST_MARKS = 20
+    INDEX_RUNS = 21
 
     @property
     def first_page(self) -> int:
@@ -47,9 +51,17 @@ def is_catalog(page: int) -> bool:
     return PageKind.INODES <= kind_of(page) <= PageKind.BUCKETS
 
 
+def is_summary(page: int) -> bool:
+    """Returns whether the page only sums up others, as summaries of counts and upper arrays do."""
+    kind = kind_of(page)
+    is_upper = PageKind.TREE_TOTALS <= kind <= PageKind.INDEX_RUNS
+    return is_upper or kind in (PageKind.TREE_SUMMARIES, PageKind.BLOCK_SUMMARIES)
+
+
 def is_recountable(page: int) -> bool:
     """Returns whether a repair can work the page out from the trees. Until then, what it counts is not freed."""
-    return kind_of(page) in (PageKind.TREE_COUNTS, PageKind.TREE_WEIGHTS, PageKind.BLOCK_COUNTS)
+    counts = (PageKind.TREE_COUNTS, PageKind.TREE_WEIGHTS, PageKind.BLOCK_COUNTS)
+    return kind_of(page) in counts or is_summary(page)
 
 
 def is_index(page: int) -> bool:
@@ -69,6 +81,7 @@ _COLUMNS: dict[int, int] = {
     PageKind.INDEX_LEVELS: 2,
     PageKind.INDEX_CHUNKS: 2,
     PageKind.SEGMENT_IDS: 4,
+    PageKind.INDEX_RUNS: 4,
 }
 # Hashes have no clusters, so searching their columns for bases only costs time.
 _SEARCHED: dict[int, int] = {PageKind.PLACES: 0b01, PageKind.FINGERPRINTS: 0}

@@ -21,7 +21,10 @@ async def check_pool(pool: Pool, repair: bool, progress: Callable[[int, int], No
             "pages that could not be read, and were given up", len(pool.given_up), repaired=True
         )
         checker.report.unreadable = pool.given_up
-        return await checker.check(progress)
+        report = await checker.check(progress)
+        if repair:
+            await pool.paging.start()
+        return report
 
     report = None if pool.no_answer else await unless_unreadable(check)
     if report is None:

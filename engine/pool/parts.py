@@ -26,6 +26,7 @@ from engine.maintenance.collector import Collector
 from engine.maintenance.contents import Inventory
 from engine.maintenance.evacuate import Evacuator
 from engine.maintenance.optimizing.optimizer import Optimizer
+from engine.maintenance.paging import Paging
 from engine.maintenance.prober import Prober
 from engine.maintenance.publisher import Publisher
 from engine.maintenance.rebuild import Rebuild
@@ -41,6 +42,7 @@ from engine.mapping.tree import Tree
 from engine.mapping.virtual_blocks import VirtualBlocks
 from engine.pool.foundation import Foundation
 from engine.reading.views import Views
+from engine.storage.features import Feature
 from engine.storage.members import Member
 from engine.storage.on_members import MemberStorage
 from engine.volumes.apply import Applier
@@ -65,9 +67,10 @@ class Pool:
         self.members = members = storage.members
         store, fetcher, codec = metadata.store, metadata.fetcher, members.label.codec
 
-        self.blocks = blocks = VirtualBlocks(store, metadata.segments.descriptors, context.faults)
+        is_paged = Feature.PAGED_SUMMARIES in members.features
+        self.blocks = blocks = VirtualBlocks(store, metadata.segments.descriptors, context.faults, is_paged)
         views = Views(store.frames)
-        self.trees = trees = Tree(store, blocks.counts, views, context)
+        self.trees = trees = Tree(store, blocks.counts, views, context, is_paged)
         self.catalog = catalog = Catalog(store, members.label.pool_id)
 
         self.cache = cache = WriteCache(
@@ -78,7 +81,8 @@ class Pool:
         )
         shortage = Wakeup()
         self.space = space = Space(context, metadata, cache, shortage)
-        self.index = index = Index(context, metadata, blocks, space.spare_bytes)
+        self.index = index = Index(context, metadata, blocks, space.spare_bytes, is_paged)
+        self.paging = paging = Paging(context, members, metadata, trees, blocks, index)
         self.block_reader = block_reader = BlockReader(context, metadata, cache, trees, blocks)
         self.block_cache = block_cache = new_block_cache(context.settings)
         self.cache_sizing = CacheSizing(context.settings, block_cache, store, index)
@@ -145,7 +149,7 @@ class Pool:
             context, metadata, catalog, trees, blocks, index, space, collector, codec, reader.count_requests
         )
         self.blame = blame = Blame(context, fetcher, catalog, trees, blocks)
-        restorer = Restorer(context, metadata, blocks, index, block_reader)
+        restorer = Restorer(context, metadata, blocks, index, block_reader, paging)
         self.scrubber = Scrubber(
             context, storage, metadata, log, trees, blocks, inventory, restorer, releaser, merger, blame
         )
@@ -154,7 +158,7 @@ class Pool:
         self.tiering: Tiering | None = None
         self.member_chores: tuple[Chore, ...] = ()
         if isinstance(storage, MemberStorage):
-            self.upgrader = Upgrader(context, storage, metadata, space)
+            self.upgrader = Upgrader(context, storage, metadata, space, paging)
             start_rebuild = partial(Rebuild, context, storage, inventory, restorer)
             self.tiering = tiering = Tiering(context, storage, metadata, collector)
             self.reshaper = Reshaper(

@@ -84,6 +84,8 @@ async def _recover(
         members.uncache_logs()
         pool.storage.start(was_clean)
     with pool.metadata.destager.replaying():
+        if context.health.reason is None:
+            await pool.paging.start()
         await _replay(pool, itertools.chain(operations, retained), mode)
     if context.health.reason is None and (cut_short or pool.log.sequence < pool.log.recovered):
         pool.log.abandon()
@@ -130,7 +132,7 @@ async def _open_parts(context: Context, build: Callable[[bool], Pool]) -> tuple[
         pool.index.restore()
         pool.storage.reads.require_up()
         opened.append((pool, operations))
-        faults = [*pool.faults, *(resident.fault for resident in pool.index.levels.residents)]
+        faults = [*pool.faults, *pool.index.faults, *(array.upper_fault for array in pool.paging.arrays)]
         if unanswered := [fault for fault in faults if isinstance(fault, Unavailable)]:
             raise max(unanswered, key=lambda error: (error.device_down, -error.seconds))
 

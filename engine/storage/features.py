@@ -18,16 +18,20 @@ class Feature(enum.IntFlag):
     ENCRYPTION = 1 << 5
     # Some members are fast, and hold the logs and metadata. Set only while the pool has such a member.
     FAST_TIER = 1 << 6
+    # The summaries of counts and the index's tables have upper arrays, so that a mount need not read them.
+    PAGED_SUMMARIES = 1 << 9
 
 
 NO_FEATURES = Feature(0)
 ENCRYPTION_FEATURES = Feature.SEGMENT_IDS | Feature.ENCRYPTION
-BUCKET_FEATURES = Feature.BYTE_RANGES | Feature.SEGMENT_IDS | Feature.BUCKET
+BUCKET_FEATURES = Feature.BYTE_RANGES | Feature.SEGMENT_IDS | Feature.BUCKET | Feature.PAGED_SUMMARIES
 
 
 def standard_features(parity: int) -> Feature:
     """Returns the features that a new or upgraded pool gets."""
-    return Feature.BYTE_RANGES | (NO_FEATURES if parity else Feature.METADATA_COPIES)
+    return (
+        Feature.BYTE_RANGES | Feature.PAGED_SUMMARIES | (NO_FEATURES if parity else Feature.METADATA_COPIES)
+    )
 
 
 class FeatureFlags(Protocol):

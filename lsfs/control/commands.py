@@ -249,7 +249,7 @@ class Commands:
     async def upgrade(self, exchange: Exchange) -> UpgradeResult:
         self._require_writable_mount()
         upgrader = self._pool.upgrader
-        upgraded = await upgrader.upgrade(exchange.progress) if upgrader else False
+        upgraded = await (upgrader.upgrade(exchange.progress) if upgrader else self._pool.paging.upgrade())
         report = self.describe()
         return {
             "upgraded": upgraded,

@@ -7,7 +7,11 @@ from tests.golden.manifest import manifest_of
 from tests.golden.through_api import content_of
 from tests.mount.site import Mount
 
-UPGRADED = {"format_version": 2, "features": ["metadata_copies", "byte_ranges"], "segments_without_copy": 0}
+UPGRADED = {
+    "format_version": 2,
+    "features": ["metadata_copies", "byte_ranges", "paged_summaries"],
+    "segments_without_copy": 0,
+}
 
 
 def pages_in(directory):
@@ -25,7 +29,10 @@ def test_an_unmounted_pool_is_upgraded_once(site):
 
 def test_a_pool_with_parity_gets_no_copies(site):
     unpack("parity1-clean", site / "pool")
-    assert site.json("upgrade", "pool") == UPGRADED | {"upgraded": True, "features": ["byte_ranges"]}
+    assert site.json("upgrade", "pool") == UPGRADED | {
+        "upgraded": True,
+        "features": ["byte_ranges", "paged_summaries"],
+    }
     assert read_independently(pages_in(site / "pool")) == manifest_of("parity1-clean")
 
 

@@ -180,6 +180,13 @@ async def optimize_and_duplicate(author):
     await author.pool.index.tidy()
 
 
+async def overwrite_blindly(author):
+    """Drops references twice while their summary is not in memory, which leaves it above 2047."""
+    for block in range(2):
+        await author.discard("clone.img", (block + 1) * BLOCK, BLOCK)
+        await author.pool.log.checkpoint()
+
+
 async def make_pages_unreadable(author, machine):
     """Leaves deltas for the first leaf of `vms/disk.img`, and a move in a region of the table, in the journal.
 

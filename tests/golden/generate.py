@@ -11,6 +11,7 @@ import lzma
 import tarfile
 from random import Random
 
+from engine.pool.recovery import Mode
 from tests.golden.author import (
     Author,
     defer_writes,
@@ -19,6 +20,7 @@ from tests.golden.author import (
     make_pages_unreadable,
     new_machine,
     optimize_and_duplicate,
+    overwrite_blindly,
     write_layers,
     write_over_layers,
 )
@@ -55,6 +57,10 @@ async def build(name):
     if name == "optimized":
         async with author.on(machine.mount()):
             await optimize_and_duplicate(author)
+    if name == "paged-crashed":
+        # With this mode nothing is released, so the pool keeps its suspicions.
+        async with author.on(machine.mount_and_abandon(Mode.REPAIR)):
+            await overwrite_blindly(author)
     if name == "deferred":
         await make_pages_unreadable(author, machine)
         async with author.on(machine.mount()):

@@ -35,6 +35,7 @@ FORMAT2_POOLS = {
     "fast-crashed": ["metadata_copies", "byte_ranges", "fast_tier"],
     "fast-parity1": ["byte_ranges", "fast_tier"],
     "optimized": ["metadata_copies", "byte_ranges"],
+    "paged-crashed": ["metadata_copies", "byte_ranges", "paged_summaries"],
     "parity1": [],
     "ranges-crashed": ["metadata_copies", "byte_ranges"],
     "ranges-layers": ["metadata_copies", "deferred_writes", "byte_ranges"],

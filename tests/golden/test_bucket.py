@@ -143,3 +143,13 @@ def test_the_generator_builds_a_pool_with_the_same_files(name, tmp_path):
     files, manifest = run_seeded(1, build_in_bucket, name)
     write_files(files, tmp_path)
     assert read_independently(pages_at(tmp_path / "host")) == manifest == manifest_of(name)
+
+
+def test_an_upgrade_gives_the_bucket_the_upper_arrays(unpack):
+    host = unpack("bucket-crashed")
+    assert not reader.upper_arrays(pages_at(host))
+    assert [command(host, "upgrade")["upgraded"] for _ in range(2)] == [True, False]
+    pages = reader.BucketPages(reader.Bucket(host.with_name("bucket")), None)
+    assert reader.upper_arrays(pages) == {18, 19, 20, 21}
+    assert read_independently(pages) == manifest_of("bucket-crashed")
+    assert problems_of(host) == []

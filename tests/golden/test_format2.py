@@ -101,6 +101,16 @@ def test_the_optimized_pool_has_settled_segments_and_duplicates_that_are_still_f
         assert content_of(pool) == manifest_of("optimized")
 
 
+def test_the_paged_pool_has_every_upper_array_and_a_summary_that_was_raised_blindly(tmp_path):
+    pages = reader.Pages(members_of("paged-crashed"))
+    assert reader.upper_arrays(pages) == {18, 19, 20, 21} and max(pages.resident(11)) >= 2048
+    assert not reader.upper_arrays(reader.Pages(members_of("optimized")))
+    unpack("paged-crashed", tmp_path)
+    status = command(tmp_path, "gc")
+    assert status["release_pending"] == status["counters"]["index_rebuilds"] == 0
+    assert max(reader.Pages(members_in(tmp_path)).resident(11)) <= 512
+
+
 def test_the_deferred_pool_has_patches_and_carried_deltas_and_moves():
     pages = reader.Pages(members_of("deferred"))
     files = reader.Files(pages)

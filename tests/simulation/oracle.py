@@ -1,6 +1,9 @@
 """Compares a pool's names and content with a state of the model."""
 
+import numpy as np
+
 from engine.datapath.lun import Lun
+from engine.dedup.overlay import UNINDEXED
 from engine.mapping.entries import FRAGMENTED, PAGE, tag_of
 from engine.mapping.layers import base_index
 from engine.volumes.inode import ROOT
@@ -74,3 +77,18 @@ def require_state(pool, expected):
         numbers = node.blocks.keys() | right.blocks.keys()
         wrong = sorted(n for n in numbers if node.blocks.get(n) != right.blocks.get(n))
         require(not wrong, f"{node.name} differs in blocks {wrong[:10]}")
+
+
+def require_index_tables(pool):
+    """The upper arrays of the index agree with the arrays below them, which the checker does not look at."""
+    overlay, table = pool.index.levels.overlay, pool.index.levels.chunks.table
+    for index, mark in enumerate(overlay.get(np.arange(len(overlay))).tolist()):
+        flag, newest = divmod(overlay.upper.values.item(index // 512), UNINDEXED)
+        require(
+            flag if mark == UNINDEXED else mark <= newest, f"the overlay's upper array misses mark {index}"
+        )
+    records = table.get(np.arange(len(table))).reshape(-1, 2).tolist()
+    owned = {(head >> 28, chunk) for chunk, (head, _) in enumerate(records) if head}
+    runs = table.upper.values.reshape(-1, 4).tolist()
+    listed = {(head >> 28, first + at) for head, _, first, count in runs for at in range(count)}
+    require(listed == owned, "the runs of the index differ from its table of chunks")

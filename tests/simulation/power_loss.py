@@ -12,6 +12,7 @@ from random import Random
 import trio
 
 from engine.errors import NoSpace, Refused, Unavailable
+from engine.metadata.pages import PageKind
 from engine.pool.recovery import Mode
 from engine.pool.status import status
 from engine.storage.features import NO_FEATURES, Feature
@@ -23,13 +24,14 @@ from tests.simulation.faltering import defer_at_random, falter_now_and_then, fal
 from tests.simulation.machine import LAYOUTS, Machine, check, tiny_settings
 from tests.simulation.model import History
 from tests.simulation.nonces import recording_nonces
-from tests.simulation.oracle import require, require_state
+from tests.simulation.oracle import require, require_index_tables, require_state
 from tests.simulation.scheduling import run_seeded
 from tests.simulation.workload import WEIGHTS, Workload
 
 _WAYS_AT_MOUNT = ("random errors", "bad sectors")
 # A mount that waits out a long outage would give thousands of cuts of one state, so beyond this many they thin out.
 _DENSE_CUTS = 300
+_LACKED_FEATURES = {1: Feature.PAGED_SUMMARIES, 5: Feature.BYTE_RANGES | Feature.PAGED_SUMMARIES}
 
 
 @dataclass
@@ -77,6 +79,8 @@ class Plan:
     defers: bool = False
     # Features that the pool lacks, as one of an older release does.
     without: Feature = NO_FEATURES
+    # Whether it gains them while clients work.
+    upgrades: bool = False
     encrypts: bool = False
     # Whether a standby takes over at half of the cuts, and must find all that was acknowledged.
     has_standby: bool = False
@@ -123,7 +127,9 @@ def require_prefix(pool, cut):
 
 
 def conditions(pool):
+    store, summaries = pool.metadata.store, PageKind.BLOCK_SUMMARIES.first_page + 1
     holds = {
+        "blind summaries": store.deltas.has(summaries) and not store.is_cached(summaries),
         "degraded": pool.members.absent(),
         "fast tier": pool.members.uses_fast_tier,
         "no answer": pool.storage.reads.down() or pool.context.faults.has_unreadable,
@@ -155,7 +161,8 @@ class Simulation:
             "defers": seed % 4 == 3,
             "encrypts": seed % 5 >= 3,
             "has_standby": seed % 3 == 2,
-            "without": Feature.BYTE_RANGES if seed % 7 == 5 else NO_FEATURES,
+            "without": _LACKED_FEATURES.get(seed % 7, NO_FEATURES),
+            "upgrades": seed % 7 == 1,
         }
         drawn = Plan.drawn(self._random)
         by_seed["fast_members"] = Random(seed).randint(0, drawn.layout[1] + 2) if seed % 11 >= 7 else None
@@ -260,6 +267,8 @@ class Simulation:
             )
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(workload.run, plan.clients, plan.operations)
+                if plan.upgrades:
+                    nursery.start_soon(self._upgrade, pool, history)
                 is_likely = len(machine.disks) > 1 or plan.fast_members is not None
                 if plan.reshapes and random.random() < (0.7 if is_likely else 0.1):
                     nursery.start_soon(self._reshape, machine, pool, history)
@@ -279,13 +288,22 @@ class Simulation:
         )
         return cuts
 
+    async def _let_clients_work(self, history):
+        began, wait = history.last, self._random.randrange(self.plan.operations // 3)
+        with trio.move_on_after(10):
+            while history.last < began + wait:
+                await trio.sleep(0.01)
+
+    async def _upgrade(self, pool, history):
+        for _ in range(3):
+            await self._let_clients_work(history)
+        with _unless_refused(), contextlib.suppress(NoSpace):
+            await pool.upgrader.upgrade(lambda done, total: None)
+
     async def _reshape(self, machine, pool, history):
         random, members, reshaper = self._random, pool.members, pool.reshaper
         for _ in range(2):
-            began, wait = history.last, random.randrange(self.plan.operations // 3)
-            with trio.move_on_after(10):
-                while history.last < began + wait:
-                    await trio.sleep(0.01)
+            await self._let_clients_work(history)
             action = random.choice(("fail", "fail", "replace", "replace", "add", "remove", "grow"))
             member = random.choice(members.absent() or members.present())
             if self.plan.fast_members is not None and random.random() < 0.5:
@@ -351,6 +369,7 @@ class Simulation:
                 require_prefix(pool, cut)
                 problems = await check(pool)
                 require(not problems, f"the checker found {problems}")
+                require_index_tables(pool)
         except BaseException as error:
             error.add_note(f"cut {self.tally.cuts}, inside {sorted(cut.tasks)}, plan {self.plan}")
             raise

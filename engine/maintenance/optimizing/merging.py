@@ -84,10 +84,11 @@ class Deduplicator:
         runs = await thoroughly(partial(self._look, self._scan.next_runs))
         rows = await self._context.runtime.offload(partial(repeated_rows, runs))
         in_use = [np.empty(0, np.bool_)]
-        for addresses in slices(rows[:, 1], _ENTRIES_PER_STEP):
+        for some in slices(rows, _ENTRIES_PER_STEP):
             await step(*self._scan.progress)
-            in_use.append(await self._look(partial(self._blocks.are_in_use, addresses)))
-        keys, addresses = rows[np.concatenate(in_use)].T
+            visible = await thoroughly(partial(self._look, partial(self._scan.are_visible, some)))
+            in_use.append(visible & await self._look(partial(self._blocks.are_in_use, some[:, 1])))
+        keys, addresses, _ = rows[np.concatenate(in_use)].T
         is_first = run_starts(keys)
         kept = addresses[is_first][is_first.cumsum() - 1]
         candidates: Words = np.column_stack((addresses, kept))[addresses != kept]

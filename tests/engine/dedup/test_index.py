@@ -1,4 +1,5 @@
 from collections import Counter
+from itertools import groupby
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,6 +11,7 @@ from engine.datapath import matching
 from engine.dedup.chunks import Chunks
 from engine.dedup.flatten import merged_rows
 from engine.dedup.levels import Levels
+from engine.dedup.overlay import HiddenRanges
 from engine.metadata.pages import PageKind
 from engine.pool.recovery import Mode
 from tests.engine import rig
@@ -48,8 +50,8 @@ async def test_stored_levels_and_their_flattening_agree_with_a_dictionary(filter
     context, rng, model, every = machine.context(), np.random.default_rng(0), {}, []
     metadata = rig.metadata_of(machine, context)
     store = metadata.store
-    chunks = Chunks(context, store, rig.GEOMETRY.slot_bytes)
-    levels, universe = Levels(store, chunks), np.unique(rng.integers(0, 1 << 48, 5000))
+    chunks = Chunks(context, store, rig.GEOMETRY.slot_bytes, is_paged=True)
+    levels, universe = Levels(store, chunks, is_paged=True), np.unique(rng.integers(0, 1 << 48, 5000))
     levels.overlay.extend_to(8)
     for generation, size in enumerate((4000, 50, 2500, 1700), 1):
         rows = np.column_stack((np.sort(rng.choice(universe, size, False)), rng.integers(0, 4096, size)))
@@ -59,18 +61,25 @@ async def test_stored_levels_and_their_flattening_agree_with_a_dictionary(filter
         # The overlay will hide this range in the two oldest levels.
         visible = [(key, address) for key, address in rows.tolist() if generation >= 3 or address >> 9 != 5]
         model, every = model | dict(visible), visible + every
-    levels.overlay.set(words(5), 3)
+    levels.overlay.mark(words(5), 3)
     found = np.full(len(universe), -1)
     levels.lookup(universe, found, thorough=True)
     assert found.tolist() == [model.get(key, -1) for key in universe.tolist()]
     pieces = merged_rows(
-        levels, levels.stack, metadata.fetcher, context.counters, lambda addresses: addresses % 2 == 0
+        levels,
+        levels.stack,
+        HiddenRanges(levels.overlay, metadata.fetcher, 4096),
+        metadata.fetcher,
+        context.counters,
+        lambda addresses: addresses % 2 == 0,
     )
     flat = np.concatenate([piece async for piece in pieces])
     # Of equal keys, those in use stay, the newest first.
     counts = Counter(key for key, _ in every)
     kept = [(key, address) for key, address in every if counts[key] == 1 or address % 2 == 0]
-    assert list(map(tuple, flat.tolist())) == sorted(kept, key=lambda row: row[0])
+    assert list(map(tuple, flat.tolist())) == [
+        row for row, _ in groupby(sorted(kept, key=lambda row: row[0]))
+    ]
     assert context.counters.index_tuples_dropped > 0
 
 
@@ -162,14 +171,17 @@ async def test_data_that_matches_nothing_is_sampled_thinly_until_a_run_of_duplic
         assert await sampled_of_new(3) >= 512 // 16
 
 
-@pytest.mark.parametrize("harm", ["a page", "the manifest", "the overlay", "a level without chunks"])
+@pytest.mark.parametrize(
+    "harm", ["a page", "the manifest", "the overlay", "its length", "a level without chunks"]
+)
 async def test_a_damaged_index_is_rebuilt(harm):
     machine = await indexed_machine()
     async with machine.mount(Mode.REPAIR) as pool:
-        store, chunk = pool.metadata.store, int(pool.index.levels.stack[0].chunks[0])
+        store, chunk = pool.metadata.store, pool.index.levels.stack[0].chunk_at(0)
         pages = {
             "a page": PageKind.INDEX.first_page + 128 * chunk,
             "the manifest": PageKind.INDEX_LEVELS.first_page + 1,
+            "its length": PageKind.INDEX_OVERLAY.first_page,
             "the overlay": PageKind.INDEX_OVERLAY.first_page + 1,
         }
         if harm in pages:
@@ -177,7 +189,8 @@ async def test_a_damaged_index_is_rebuilt(harm):
         else:
             pool.index.levels.chunks.table.set(words(2 * chunk), 0)
     async with machine.mount(delays=False) as pool:
-        await rig.put(pool, b"b", rig.noise(20))
+        # A page of the overlay is read only when a lookup finds a tuple in its range.
+        await rig.put(pool, b"b", DATA[: rig.BLOCK])
         await pool.index.tidy()
         assert pool.context.counters.index_rebuilds == 1
         assert await newly_stored(pool, shuffled(DATA)) == 0

@@ -16,7 +16,7 @@ from tests.simulation.model import BLOCK
 from tests.simulation.mutation import Mutation, simulated
 
 MANIFEST = manifest_of("single-clean")
-STANDARD = reader.METADATA_COPIES | reader.BYTE_RANGES
+STANDARD = reader.METADATA_COPIES | reader.BYTE_RANGES | reader.PAGED_SUMMARIES
 
 
 async def upgrade(pool):
@@ -69,7 +69,7 @@ async def test_a_pool_with_parity_gets_the_new_format_and_no_copies(random):
             reader.number(disk.read(16, 4)) == reader.number(disk.read(disk.size_bytes() - 8192 + 16, 4)) == 2
         )
     pages = pages_of(machine)
-    assert (pages.features, pages.copy_of) == (reader.BYTE_RANGES, {})
+    assert (pages.features, pages.copy_of) == (reader.BYTE_RANGES | reader.PAGED_SUMMARIES, {})
     assert read_independently(pages) == MANIFEST
 
 

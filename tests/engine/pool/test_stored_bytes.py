@@ -32,6 +32,7 @@ from tests.engine import rig
 from tests.engine.fuzzing import EDITS, POSITIONS, WORDS, edited, run_capped
 
 FILES = {b"a": rig.noise(3) + rig.compressible(70) + b"x" * 5000, b"b": rig.noise(5)}
+KINDS_WITH_CELLS = [kind for kind in PageKind if kind not in (PageKind.INDEX, PageKind.SEGMENT_IDS)]
 EXAMPLES = settings(max_examples=settings.default.max_examples // 4)
 
 
@@ -268,7 +269,7 @@ def test_spoiled_bytes_in_a_page(original, which, edits):
 
 
 @settings(max_examples=3 * EXAMPLES.max_examples)
-@given(st.sampled_from([*list(PageKind)[:-1], *[PageKind.INODES, PageKind.TREE] * 3]), POSITIONS, WORDS)
+@given(st.sampled_from([*KINDS_WITH_CELLS, *[PageKind.INODES, PageKind.TREE] * 3]), POSITIONS, WORDS)
 @example(PageKind.BLOCK_SUMMARIES, 0, 1 << 30)
 @example(PageKind.TREE, 0, BLOCK | 1 << 39)
 def test_a_spoiled_cell(original, kind, which, value):

@@ -15,12 +15,14 @@ from tests.golden.reader.pages import (
     DESCRIPTORS,
     FINGERPRINTS,
     METADATA_COPIES,
+    PAGED_SUMMARIES,
     TREE,
     Damaged,
     Pages,
     Unknown,
 )
 from tests.golden.reader.replay import Replayed
+from tests.golden.reader.upper import upper_arrays
 
 __all__ = [
     "BYTE_RANGES",
@@ -29,6 +31,7 @@ __all__ = [
     "FINGERPRINTS",
     "LAYERS_START",
     "METADATA_COPIES",
+    "PAGED_SUMMARIES",
     "TREE",
     "Bucket",
     "BucketPages",
@@ -43,4 +46,5 @@ __all__ = [
     "index_chunks",
     "number",
     "secret_of",
+    "upper_arrays",
 ]

@@ -9,7 +9,7 @@ from tests.golden.reader.encoding import SECTOR, WORD, Tuples, checksum, doubled
 from tests.golden.reader.keys import slot_list, unlock
 
 TREE, INODES, NAMES, BUCKETS, PLACES, FINGERPRINTS, BLOCK_COUNTS, DESCRIPTORS = 1, 5, 6, 7, 8, 9, 10, 12
-INDEX_LEVELS, INDEX_CHUNKS, INDEX, ID_PAGES = 14, 15, 16, 17
+INDEX_LEVELS, INDEX_CHUNKS, INDEX, ID_PAGES, INDEX_RUNS = 14, 15, 16, 17, 21
 COLUMNS = {
     INODES: 16,
     PLACES: 2,
@@ -18,6 +18,7 @@ COLUMNS = {
     INDEX_LEVELS: 2,
     INDEX_CHUNKS: 2,
     ID_PAGES: 4,
+    INDEX_RUNS: 4,
 }
 METADATA_COPIES, DEFERRED_WRITES, BYTE_RANGES, SEGMENT_IDS, BUCKET, ENCRYPTION, FAST_TIER = (
     1,
@@ -28,6 +29,7 @@ METADATA_COPIES, DEFERRED_WRITES, BYTE_RANGES, SEGMENT_IDS, BUCKET, ENCRYPTION, 
     32,
     64,
 )
+PAGED_SUMMARIES = 512
 # The kinds of segment that have a second copy, and the two kinds that come with that feature.
 COPIED, TABLE, COPY, REBUILDABLE = (2, 3, 4), 4, 5, 6
 # The kind that only a bucket has.
@@ -92,6 +94,7 @@ class Pages:
     """
 
     KNOWN_FEATURES = METADATA_COPIES | DEFERRED_WRITES | BYTE_RANGES | SEGMENT_IDS | ENCRYPTION | FAST_TIER
+    KNOWN_FEATURES |= PAGED_SUMMARIES
 
     def __init__(self, members, newest_format=2, key=None):
         self.encodings = set()
