@@ -11,16 +11,22 @@ from typing import Self
 from tools.benchmarks.units import KIB
 
 _SAMPLE_SECONDS = 0.1
+# Finding the descendants reads a file for every process on the machine, so it is not done for each sample.
+_SAMPLES_PER_SEARCH = 20
 
 
 def cpu_seconds(pid: int) -> float:
     # User and system time, each process's own and that of the children it has reaped.
-    ticks = sum(int(field) for text in _family(pid, "stat") for field in _stat_fields(text)[11:15])
+    ticks = sum(int(field) for text in _files(_family(pid), "stat") for field in _stat_fields(text)[11:15])
     return ticks / os.sysconf("SC_CLK_TCK")
 
 
 def pss_bytes(pid: int) -> int:
-    rollups = "".join(_family(pid, "smaps_rollup"))
+    return _pss_bytes(_family(pid))
+
+
+def _pss_bytes(pids: list[int]) -> int:
+    rollups = "".join(_files(pids, "smaps_rollup"))
     return sum(map(int, re.findall(r"^Pss:\s+(\d+)", rollups, re.MULTILINE))) * KIB
 
 
@@ -42,10 +48,13 @@ class MemoryWatch:
         self._thread.join()
 
     def _sample(self) -> None:
-        is_done = False
+        is_done, count = False, 0
+        family: list[int] = []
         while not is_done:
             is_done = self._done.wait(_SAMPLE_SECONDS)
-            self.peak_bytes = max(self.peak_bytes, pss_bytes(self._current_pid()))
+            if family[:1] != [pid := self._current_pid()] or count % _SAMPLES_PER_SEARCH == 0:
+                family = _family(pid)
+            self.peak_bytes, count = max(self.peak_bytes, _pss_bytes(family)), count + 1
 
 
 def _stat_fields(text: str) -> list[str]:
@@ -53,16 +62,21 @@ def _stat_fields(text: str) -> list[str]:
     return text.rpartition(")")[2].split()
 
 
-def _family(pid: int, name: str) -> Iterator[str]:
-    """Yields /proc/PID/NAME for a process and each descendant, any of which may exit meanwhile."""
+def _family(pid: int) -> list[int]:
+    """Returns a process, and then its descendants."""
     children: dict[int, list[int]] = {}
     for entry in filter(str.isdigit, os.listdir("/proc")):
         with suppress(OSError):
             parent = int(_stat_fields(Path("/proc", entry, "stat").read_text(errors="replace"))[1])
             children.setdefault(parent, []).append(int(entry))
-    pending = [pid]
-    while pending:
-        member = pending.pop()
-        pending += children.get(member, [])
+    family = [pid]
+    for member in family:
+        family += children.get(member, [])
+    return family
+
+
+def _files(pids: list[int], name: str) -> Iterator[str]:
+    """Yields /proc/PID/NAME for each process that has not exited meanwhile."""
+    for pid in pids:
         with suppress(OSError):
-            yield Path(f"/proc/{member}/{name}").read_text(errors="replace")
+            yield Path(f"/proc/{pid}/{name}").read_text(errors="replace")

@@ -1,10 +1,13 @@
 """Memory, metadata and speed of a pool that outgrows its first size and a small memory budget."""
 
+import os
 import sys
 import time
 from collections.abc import Generator, Iterator
 from itertools import pairwise
 from pathlib import Path
+
+import numpy as np
 
 from tools.benchmarks import fio, host
 from tools.benchmarks.figures import Figure, Target
@@ -12,7 +15,7 @@ from tools.benchmarks.lsfs_store import LSFS, Lsfs
 from tools.benchmarks.options import Options
 from tools.benchmarks.processes import run, timed
 from tools.benchmarks.store import SERVER_LIFETIME_SECONDS
-from tools.benchmarks.transfers import write_numbered_blocks
+from tools.benchmarks.transfers import numbered_block, write_numbered_blocks
 from tools.benchmarks.units import BLOCK_BYTES, GIB, KIB, MIB, TIB, format_size
 from tools.benchmarks.usage import MemoryWatch
 
@@ -22,6 +25,7 @@ _ALLOWANCE_BYTES = 128 * MIB
 _FIRST_BYTES = 256 * MIB
 _REWRITE_BYTES = 2 * GIB
 _BEFORE_CRASH_BYTES = 256 * MIB
+_SCATTERED_BLOCKS, _SCATTERED_SECONDS = 16384, 5
 # Slower than this, the daemon is taken to hang.
 _MIN_BYTES_PER_SECOND = 10 * MIB
 
@@ -90,6 +94,8 @@ def _large_pool(scratch: Path, size_bytes: int) -> Generator[Figure, None, tuple
         found_share = _duplicates_found(store, min(size_bytes, _REWRITE_BYTES))
         yield Figure(f"{size}: oldest duplicates found", "%", 100 * found_share, Target(">=", 99))
 
+        _work_all_over(store.mountpoint / "lun")
+
         # The logs are empty after a gc, and recovery would have nothing to do.
         write_numbered_blocks(
             store.create_lun("recent", _BEFORE_CRASH_BYTES), 0, _BEFORE_CRASH_BYTES, series=2
@@ -125,6 +131,18 @@ def _duplicates_found(store: Lsfs, size_bytes: int) -> float:
         write_numbered_blocks(store.create_lun("again", size_bytes), 0, size_bytes)
         store.gc()
     return growth["dedup_hits"] / (size_bytes // BLOCK_BYTES)
+
+
+def _work_all_over(lun: Path) -> None:
+    """Fills every cache, and makes batches in which each block needs pages of its own. Those take the most memory."""
+    block_count = lun.stat().st_size // BLOCK_BYTES
+    fio.random_reads([lun], 16, _SCATTERED_SECONDS, True)
+    pairs = np.random.default_rng(0).integers(block_count, size=(_SCATTERED_BLOCKS, 2))
+    with lun.open("r+b", buffering=0) as file:
+        for source, target in pairs.tolist():
+            os.pwrite(file.fileno(), numbered_block(source), target * BLOCK_BYTES)
+        os.fsync(file.fileno())
+    fio.random_writes(lun, 16, _SCATTERED_SECONDS, True, fio.HALF_COMPRESSIBLE)
 
 
 def _amplification(scratch: Path, lun_bytes: int) -> Iterator[Figure]:
