@@ -66,6 +66,7 @@ class Counters:
     translation_predecessors: int = 0
     translation_destages: int = 0
     regions_converted: int = 0
+    ledger_regions_written: int = 0
     boot_records: int = 0
     boot_destages: int = 0
 

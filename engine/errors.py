@@ -24,6 +24,10 @@ class Corruption(EngineError):
     """Stored bytes are not what was written, and no copy or parity could restore them."""
 
 
+class LostRegion(Corruption):
+    """A region cannot be found, since the part of the directory that listed it was given up."""
+
+
 class Unavailable(EngineError):
     """A read got no answer. That says nothing about the stored bytes, so nothing may be given up for it."""
 

@@ -8,6 +8,7 @@ class Faults:
     # Virtual blocks and pages whose stored bytes are wrong beyond repair. Each leaves its set when it is freed.
     lost_blocks: set[int] = field(default_factory=set)
     lost_pages: set[int] = field(default_factory=set)
+    lost_regions: set[int] = field(default_factory=set)
     # Blocks and pages that give no answer although their device does. They count again once they can be read.
     unreadable_blocks: set[int] = field(default_factory=set)
     unreadable_pages: set[int] = field(default_factory=set)
@@ -20,7 +21,7 @@ class Faults:
 
     @property
     def has_loss(self) -> bool:
-        return bool(self.lost_blocks or self.lost_pages or self.unlisted_loss)
+        return bool(self.lost_blocks or self.lost_pages or self.lost_regions or self.unlisted_loss)
 
     @property
     def has_unreadable(self) -> bool:
@@ -31,6 +32,10 @@ class Faults:
     def clear_blocks(self, addresses: list[int]) -> None:
         self.lost_blocks.difference_update(addresses)
         self.unreadable_blocks.difference_update(addresses)
+
+    def clear_region(self, region: int) -> None:
+        self.lost_regions.discard(region)
+        self.unreadable_regions.discard(region)
 
     def clear_page(self, page: int) -> None:
         self.lost_pages.discard(page)

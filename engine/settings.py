@@ -36,6 +36,15 @@ class Settings:
     offload_blocks: int = 48
     optimizes_when_idle: bool = True
 
+    @property
+    def ledger_bytes(self) -> int:
+        """The room for cached regions of the ledger. Like the next, it goes with that for translation entries."""
+        return self.translation_entries * _TRANSLATION_ENTRY_BYTES // 4
+
+    @property
+    def unfiled_rows(self) -> int:
+        return self.translation_entries // 4
+
     @classmethod
     def for_memory(cls, memory_bytes: int) -> "Settings":
         return cls(

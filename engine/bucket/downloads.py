@@ -13,9 +13,8 @@ from engine.bucket.names import Name
 from engine.bucket.requests import Requests
 from engine.bucket.segments import BucketSegments
 from engine.context import Context
-from engine.errors import Corruption, Unavailable
+from engine.errors import Unavailable
 from engine.patience import REQUEST_SECONDS
-from engine.storage.descriptors import Kind
 
 # One connection to S3 moves about 100 MB/s, so longer ranges are split. Each request holds its range in memory.
 _CHUNKS_PER_REQUEST = 8
@@ -88,28 +87,24 @@ class Downloads:
 
     async def gather(self, extents: Iterable[tuple[int, int, int]]) -> None:
         """Returns once each range is in the cache, or its request has failed. The read that follows says why."""
-        wanted: dict[int, int] = {}
+        wanted: dict[tuple[int, Stored], int] = {}
         for segment, offset, length in extents:
-            if (stored := self._stored(segment)) and (
+            if (stored := self._segments.peek(segment)) and (
                 self._copies.chunks_of(offset, length) & ~self._copies.present(stored.name)
             ):
-                wanted[segment] = wanted.get(segment, 0) | self._wanted(stored, offset, length)
+                wanted[segment, stored] = wanted.get((segment, stored), 0) | self._wanted(
+                    stored, offset, length
+                )
         names = {}
-        for segment, chunks in wanted.items():
-            stored = self._segments.stored(segment)
+        for (_, stored), chunks in wanted.items():
             names[stored.name] = chunks
             self._start(stored, chunks, _MOST_REQUESTS)
-        for segment, chunks in wanted.items():
-            if self._is_read_in_order(self._segments.stored(segment), chunks):
-                self._read_ahead(segment, chunks)
+        for (segment, stored), chunks in wanted.items():
+            if self._is_read_in_order(stored, chunks):
+                self._read_ahead(segment, stored, chunks)
         for ended, (name, chunks) in list(self._under_way.items()):
             if chunks & names.get(name, 0):
                 await ended.wait()
-
-    def _stored(self, segment: int) -> Stored | None:
-        with contextlib.suppress(Corruption):
-            return None if segment in self._segments.drafts else self._segments.stored(segment)
-        return None
 
     def _is_read_in_order(self, stored: Stored, chunks: int) -> bool:
         if stored.is_metadata:
@@ -121,19 +116,16 @@ class Downloads:
     def note_use(self, segment: int, stored: Stored) -> None:
         """Says that a segment is being read, so that those after it are fetched if it was itself read ahead."""
         if stored.name in self._ahead:
-            self._read_ahead(segment, 1)
+            self._read_ahead(segment, stored, 1)
 
-    def _read_ahead(self, segment: int, chunks: int) -> None:
+    def _read_ahead(self, segment: int, stored: Stored, chunks: int) -> None:
         """Starts on the rest of a segment, and on the data segments in the next slots."""
-        stored, descriptors = self._segments.stored(segment), self._segments.descriptors
         self._ahead.pop(stored.name, None)
         self._start(
             stored, self._copies.chunks_of(0, stored.object_bytes) & -(chunks & -chunks), _MOST_REQUESTS_AHEAD
         )
-        slots = range(segment + 1, min(segment + _SEARCHED_SLOTS, descriptors.high))
-        following = filter(
-            None, (self._stored(slot) for slot in slots if descriptors.kind(slot) == Kind.DATA)
-        )
+        neighbours = map(self._segments.peek, range(segment + 1, segment + _SEARCHED_SLOTS))
+        following = (later for later in neighbours if later and not later.is_metadata)
         for _, later in zip(range(self._segments_ahead), following, strict=False):
             if lacking := self._copies.chunks_of(0, later.object_bytes) & ~self._copies.present(later.name):
                 self._ahead[later.name] = None

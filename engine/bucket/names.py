@@ -15,7 +15,7 @@ import numpy as np
 
 from engine.arrays import Words
 from engine.runtime import Runtime
-from engine.storage.descriptors import UNIQUE_BYTES
+from engine.storage.descriptors import UNIQUE_BYTES, Descriptor
 
 HEAD = "head"
 # An epoch and a count of segments share one word.
@@ -73,8 +73,8 @@ class SegmentId(NamedTuple):
     frame: int
 
     @classmethod
-    def of(cls, words: Words) -> "SegmentId":
-        return cls(words[:2].tobytes(), words.item(2), words.item(3))
+    def of(cls, descriptor: Descriptor) -> "SegmentId":
+        return cls(descriptor.unique, descriptor.id2, descriptor.id3)
 
     def words(self) -> Words:
         return np.concatenate((np.frombuffer(self.unique, np.int64), (self.order, self.frame)))
@@ -88,5 +88,6 @@ def orders_of(ids: Words) -> Words:
     return ids[:, 2]
 
 
-def uniques_of(ids: Words) -> set[bytes]:
-    return set(np.ascontiguousarray(ids[ids.any(axis=1), :2]).view(f"V{UNIQUE_BYTES}").ravel().tolist())
+def mark_of(name: Name) -> int:
+    """Returns the first word of a name's random part, which for a segment is the first word of its id."""
+    return int.from_bytes(name.unique[:8], "little", signed=True)

@@ -1,9 +1,8 @@
-"""The translation table of a pool in a bucket. Each version of a region goes to a new place, as a page does."""
+"""The regions of a pool in a bucket. Each version of a region goes to a new place, as a page does."""
 
 import contextlib
 from collections.abc import Mapping
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,115 +10,122 @@ from engine.arrays import Bytes, Words
 from engine.encoding.checksum import checksum
 from engine.encoding.tables import decode_table, encode_table
 from engine.errors import Corruption, Unavailable
-from engine.storage.descriptors import Kind
+from engine.storage.descriptors import FREE, Kind
 from engine.storage.fetcher import Fetcher, each
+from engine.storage.ledger.directory import LOST, Directory, Entry
 from engine.storage.stores import SegmentSource, SegmentStore
 from engine.storage.stream import ID_BYTES, Stream
 
 # With each replacement, so many other regions leave segments that are mostly garbage. The collector cannot move them.
 _MOVED_ALONG = 8
+# So many regions of the directory are searched for those each time, in turn.
+_PARTS_SEARCHED = 32
 _LENGTH_BITS = 16
 
 
-class _Place(NamedTuple):
-    segment: int
-    # offset << 16 | length
-    extent: int
-    checksum: int
-
-    @property
-    def length(self) -> int:
-        return self.extent & (1 << _LENGTH_BITS) - 1
+def _extent(entry: Entry) -> tuple[int, int]:
+    return entry.position >> _LENGTH_BITS, entry.position & (1 << _LENGTH_BITS) - 1
 
 
 class BucketRegions:
-    """Implements `engine.storage.stores.RegionStore`, which describes the methods that have no docstring here."""
+    """Implements `engine.storage.stores.RegionStore`, which describes the methods that have no docstring here.
 
-    def __init__(self, entries: int, segments: SegmentStore, source: SegmentSource, fetcher: Fetcher) -> None:
-        self.entries = entries
+    The descriptors of the segments that hold regions are never filed, so they are always in memory.
+    """
+
+    def __init__(
+        self,
+        entries: int,
+        directory: Directory,
+        segments: SegmentStore,
+        source: SegmentSource,
+        fetcher: Fetcher,
+    ) -> None:
+        self.entries, self.directory = entries, directory
         self._segments, self._descriptors = segments, segments.descriptors
         self._source, self._fetcher = source, fetcher
         self._stream = Stream(segments, Kind.REGIONS)
         self.end_segment = self._stream.seal
-        self._directory: dict[int, _Place] = {}
-        self._changed: set[int] = set()
+        self._unsearched: list[int] = []
 
-    def load(self, rows: Words) -> None:
-        if not np.isin(rows[:, 1], self._descriptors.of_kind(Kind.REGIONS)).all() or (rows[:, 2] < 0).any():
-            raise Corruption("the boot area puts a region of the translation table where none can be")
-        self._directory = {region: _Place(*place) for region, *place in rows.tolist()}
+    def load(self, entries: list[Entry]) -> None:
+        for entry in entries:
+            is_placed = (self._descriptors.peek(entry.segment) or FREE).kind == Kind.REGIONS
+            if entry != LOST and (entry.position < 0 or not is_placed):
+                raise Corruption("the boot area puts a region where none can be")
 
-    def numbers(self) -> list[int]:
-        return sorted(self._directory)
+    def live_bytes(self, entry: Entry) -> int:
+        return 0 if entry == LOST else _extent(entry)[1] + ID_BYTES
 
-    def rows(self) -> Words:
-        return self._rows(self.numbers())
+    @staticmethod
+    def is_in(entry: Entry, payload: Bytes) -> bool:
+        """Returns whether the payload of the segment that an entry names has a sound copy of the region."""
+        offset, length = _extent(entry)
+        return checksum(payload[offset : offset + length]) == entry.checksum
 
-    def take_changed_rows(self) -> Words:
-        changed, self._changed = self._changed, set()
-        return self._rows(sorted(changed))
-
-    def _rows(self, regions: list[int]) -> Words:
-        return np.array([(region, *self._directory[region]) for region in regions], np.int64).reshape(-1, 4)
-
-    def live_bytes(self) -> tuple[Words, Words]:
-        counted = [(place.segment, place.length + ID_BYTES) for place in self._directory.values()]
-        segments, amounts = np.array(counted, np.int64).reshape(-1, 2).T
-        return segments, amounts
-
-    def segment_of(self, region: int) -> int:
-        return self._directory[region].segment
-
-    def is_in(self, region: int, segment: int, payload: Bytes) -> bool:
-        """Returns whether a segment's payload has a sound copy of a region, or the region has left it."""
-        place = self._directory[region]
-        stored = payload[place.extent >> _LENGTH_BITS :][: place.length]
-        return place.segment != segment or checksum(stored) == place.checksum
-
-    def _stored(self, region: int) -> bytes:
-        place = self._directory[region]
-
+    def _stored(self, entry: Entry) -> bytes:
         def verify(data: Bytes) -> bytes | None:
-            return bytes(data) if checksum(data) == place.checksum else None
+            return bytes(data) if checksum(data) == entry.checksum else None
 
-        return self._source.verified(place.segment, place.extent >> _LENGTH_BITS, place.length, place, verify)
+        if self._descriptors.peek(entry.segment) is None:
+            raise Corruption("the directory puts a region where none can be")
+        return self._source.verified(entry.segment, *_extent(entry), entry, verify)
 
     def read(self, region: int) -> Words:
-        if region not in self._directory:
+        if (entry := self.directory.find(region)) is None:
             return np.zeros((self.entries, 2), np.int64)
-        locations, _ = decode_table(self._stored(region), 2, 0, self.entries)
+        locations, _ = decode_table(self._stored(entry), 2, 0, self.entries)
         if len(locations) != self.entries:
-            raise Corruption("a region of the translation table is malformed")
+            raise Corruption("a region of metadata is malformed")
         return locations
 
     async def replace(self, contents: Mapping[int, Words]) -> None:
         if not contents:
             return
-        moved = await self._fetcher.look(partial(each, self._try_stored, self._stragglers(contents)))
+        stragglers = await self._stragglers(contents)
+        moved = list(filter(None, await self._fetcher.look(partial(each, self._try_stored, stragglers))))
         if not self._segments.is_prepared():
             await self._segments.prepare()
-        for region, place, data in filter(None, moved):
-            if self._directory[region] == place:
-                self._store(region, data)
+        regions = [*contents, *(region for region, _, _ in moved)]
+        found = await self._fetcher.look(partial(each, self.directory.get, regions))
+        current = dict(zip(regions, found, strict=True))
+        for region, entry, data in moved:
+            if current[region] == entry:
+                self._store(region, entry, data)
         for region, locations in contents.items():
-            self._store(region, encode_table(locations))
+            self._store(region, current[region], encode_table(locations))
 
-    def _stragglers(self, replaced: Mapping[int, Words]) -> list[int]:
-        segments = self._descriptors.of_kind(Kind.REGIONS)
-        sparse = segments[2 * self._descriptors.live[segments] < self._descriptors.payload_bytes(segments, 0)]
-        chosen = set(sparse[self._descriptors.live[sparse].argsort()][:_MOVED_ALONG].tolist())
-        found = (region for region, place in self._directory.items() if place.segment in chosen)
-        return [region for region in found if region not in replaced][:_MOVED_ALONG] if chosen else []
+    async def _stragglers(self, replaced: Mapping[int, Words]) -> list[tuple[int, Entry]]:
+        """Returns regions in the emptiest segments, of those that it comes across."""
+        found = []
+        with contextlib.suppress(Unavailable):
+            self._unsearched = self._unsearched or await self.directory.parts([])
+            parts, self._unsearched = self._unsearched[:_PARTS_SEARCHED], self._unsearched[_PARTS_SEARCHED:]
+            for entries in await self._fetcher.look(partial(each, self._entries_at_hand, parts)):
+                for region, entry in entries.items():
+                    home = self._descriptors.peek(entry.segment) or FREE
+                    if (
+                        entry != LOST
+                        and region not in replaced
+                        and 2 * home.live_bytes < home.payload_bytes(0)
+                    ):
+                        found.append((home.live_bytes, region, entry))
+        return [(region, entry) for _, region, entry in sorted(found)[:_MOVED_ALONG]]
 
-    def _try_stored(self, region: int) -> tuple[int, _Place, bytes] | None:
+    def _entries_at_hand(self, part: int) -> dict[int, Entry]:
         with contextlib.suppress(Corruption, Unavailable):
-            return region, self._directory[region], self._stored(region)
+            return self.directory.look_at(part)
+        return {}
+
+    def _try_stored(self, straggler: tuple[int, Entry]) -> tuple[int, Entry, bytes] | None:
+        with contextlib.suppress(Corruption, Unavailable):
+            return *straggler, self._stored(straggler[1])
         return None
 
-    def _store(self, region: int, data: bytes) -> None:
-        if old := self._directory.get(region):
-            self._descriptors.add_live(old.segment, -old.length - ID_BYTES)
+    def _store(self, region: int, old: Entry | None, data: bytes) -> None:
+        if old and old != LOST:
+            self._descriptors.add_live(old.segment, -self.live_bytes(old))
         segment, offset = self._stream.append(data, [region])
-        self._descriptors.add_live(segment, len(data) + ID_BYTES)
-        self._directory[region] = _Place(segment, offset << _LENGTH_BITS | len(data), checksum(data))
-        self._changed.add(region)
+        entry = Entry(segment, offset << _LENGTH_BITS | len(data), checksum(data))
+        self._descriptors.add_live(segment, self.live_bytes(entry))
+        self.directory.set(region, entry, is_new=old is None)

@@ -56,20 +56,14 @@ class BucketReader:
     def read_cached(self, segment: int, offset: int, length: int) -> Bytes | None:
         if draft := self._segments.drafts.get(segment):
             return draft.payload[offset : offset + length].tobytes()
-        try:
-            stored = self._segments.stored(segment)
-        except Corruption:
+        if (stored := self._segments.peek(segment)) is None:
             return None
         data = self._local(stored, *self._cipher.stored_extent(offset, length), may_wait=False)
         return data and self._cipher.unseal_extent(stored.name.unique, offset, length, data)
 
     def locate(self, segment: int) -> Placement | None:
         """A chunk that is not there yet reads as zeros, and so sends the reader to the engine."""
-        if segment in self._segments.drafts:
-            return None
-        try:
-            stored = self._segments.stored(segment)
-        except Corruption:
+        if (stored := self._segments.peek(segment)) is None:
             return None
         self._downloads.note_use(segment, stored)
         copy = self._copies.find(stored.name)
@@ -79,6 +73,8 @@ class BucketReader:
         return Placement([frames.device.descriptor], frames.offset(copy.frame), stored.object_bytes, key)
 
     async def gather(self, extents: Iterable[tuple[int, int, int]]) -> None:
+        extents = list(extents)
+        await self._segments.descriptors.preload({segment for segment, _, _ in extents})
         await self._downloads.gather(
             (segment, *self._cipher.stored_extent(*extent)) for segment, *extent in extents
         )
@@ -86,10 +82,11 @@ class BucketReader:
     def read(self, segment: int, offset: int, length: int) -> Bytes:
         if draft := self._segments.drafts.get(segment):
             return draft.payload[offset : offset + length].tobytes().ljust(length, b"\0")
-        with contextlib.suppress(Corruption, Unavailable):
-            stored, extent = self._segments.stored(segment), self._cipher.stored_extent(offset, length)
-            data = self._local(stored, *extent) or self._downloads.fetch(stored, *extent)
-            return self._cipher.unseal_extent(stored.name.unique, offset, length, data)
+        if stored := self._segments.peek(segment):
+            with contextlib.suppress(Corruption, Unavailable):
+                extent = self._cipher.stored_extent(offset, length)
+                data = self._local(stored, *extent) or self._downloads.fetch(stored, *extent)
+                return self._cipher.unseal_extent(stored.name.unique, offset, length, data)
         return bytes(length)
 
     def verified(

@@ -16,8 +16,9 @@ from engine.context import Context
 from engine.errors import Corruption, NoSpace, Unavailable
 from engine.health import Wakeup
 from engine.invariants import require
-from engine.storage.descriptors import UNIQUE_BYTES, Descriptors, Kind
+from engine.storage.descriptors import UNIQUE_BYTES, Descriptor, Kind
 from engine.storage.device import SECTOR_BYTES
+from engine.storage.ledger.descriptor_table import Descriptors
 from engine.storage.segment_queue import SegmentQueue
 from engine.storage.stores import HOST_FULL, Draft
 from engine.storage.stripe import full_stripe
@@ -52,7 +53,7 @@ class BucketSegments(SegmentQueue):
         self._most_sectors = full_stripe(1, 0, self.slot_bytes).body_sectors - 1
         self._cipher, self._encrypted = context.cipher, aligned_buffer(self.slot_bytes)
         self.segment_bytes = self._most_sectors * self._cipher.sector_bytes
-        self._published_at_open = ownership.head.progress.order
+        self._ownership, self._published_at_open = ownership, ownership.head.progress.order
         # The orders of the segments that were sealed last, and written last.
         self._order = self.written_order = first_order(ownership.head.epoch)
         # The objects that durable checkpoints have dropped, and that no head has been told of.
@@ -64,25 +65,43 @@ class BucketSegments(SegmentQueue):
         self._fresh_until = 0.0
 
     def stored(self, segment: int) -> Stored:
-        """Returns the object of a sealed segment."""
-        _, sectors = self.descriptors.layout(segment)
+        """A look that returns the object of a sealed segment."""
+        return self._stored(segment, self.descriptors.get(segment))
+
+    def peek(self, segment: int) -> Stored | None:
+        """Does the same if the descriptor is in memory, and the segment is written. Any thread may call it."""
+        descriptor = None if segment in self.drafts else self.descriptors.peek(segment)
+        try:
+            return descriptor and self._stored(segment, descriptor)
+        except Corruption:
+            return None
+
+    def _stored(self, segment: int, descriptor: Descriptor) -> Stored:
+        _, sectors = descriptor.layout
         if not 0 < sectors <= self._most_sectors:
             raise Corruption(f"segment {segment} is named, but holds nothing")
-        identity = SegmentId.of(self.descriptors.ids[segment])
         object_bytes = sectors * SECTOR_BYTES + envelope.CHECKSUM_BYTES
-        return Stored(identity.name, object_bytes, self.descriptors.kind(segment) != Kind.DATA)
+        return Stored(SegmentId.of(descriptor).name, object_bytes, descriptor.kind != Kind.DATA)
+
+    def may_be_unpublished(self, descriptor: Descriptor) -> bool:
+        """Such a descriptor is not filed, so that the next mount finds the segment in the outbox."""
+        return SegmentId.of(descriptor).order > self._ownership.head.progress.order
 
     def note_loaded(self) -> None:
         """Segments that the head does not cover were written by an earlier mount, and are still in the outbox."""
-        ids = self.descriptors.ids[: self.descriptors.high]
-        orders = orders_of(ids)
-        segments = ((orders > self._published_at_open) & (self.descriptors.shape[: len(ids)] != 0)).nonzero()[
-            0
+        rows = self.descriptors.in_memory()
+        rows = rows.take(orders_of(rows.ids) > self._published_at_open)
+        found = [
+            (SegmentId.of(Descriptor(*row)), segment)
+            for segment, row in zip(rows.slots.tolist(), rows.words.tolist(), strict=True)
         ]
         # Logs that were set aside have no head to go by. There, only the last segment in each frame can be left.
-        in_order = segments[orders[segments].argsort()].tolist()
-        for segment in {SegmentId.of(ids[segment]).frame: segment for segment in in_order}.values():
-            stored, identity = self.stored(segment), SegmentId.of(ids[segment])
+        last = {
+            identity.frame: (identity, segment)
+            for identity, segment in sorted(found, key=lambda item: item[0].order)
+        }
+        for identity, segment in last.values():
+            stored = self.stored(segment)
             self._order = self.written_order = max(self._order, identity.order)
             if stored.name not in self._outbox:
                 self._outbox.adopt(stored, identity)
@@ -128,20 +147,25 @@ class BucketSegments(SegmentQueue):
             await self._context.health.progress()
 
     def is_prepared(self, data_bytes: int = 0) -> bool:
-        return not (self.is_limited and self._outbox.fullness >= 1)
+        return self.descriptors.is_prepared and not self._is_full
+
+    @property
+    def _is_full(self) -> bool:
+        return self.is_limited and self._outbox.fullness >= 1
 
     async def prepare(self, data_bytes: int = 0) -> None:
-        while not self.is_prepared():
+        await self.descriptors.prepare()
+        while self._is_full:
             if failure := self._requests.writes.repeated():
                 raise Unavailable(f"the local room for unpublished data is used up, and {failure}", 0, True)
             self.pressure.wake()
             await self._context.health.progress()
 
     def open(self, kind: Kind) -> Draft:
-        if (segment := next(self.descriptors.free_slots(), None)) is None:
+        if (segment := next(self.descriptors.vacancy.slots(), None)) is None:
             self._context.health.stop("its reserve of free segments ran out")
             raise NoSpace("the pool has no free segment")
-        self.descriptors.take(segment)
+        self.descriptors.vacancy.take(segment)
         self.descriptors.describe(segment, kind)
         return self._new_draft(segment, self.segment_bytes, self._cipher.sector_bytes)
 
@@ -179,7 +203,7 @@ class BucketSegments(SegmentQueue):
             self.pressure.wake()
 
     def free(self, segments: list[int]) -> None:
-        names = [SegmentId.of(self.descriptors.ids[segment]).name for segment in segments]
+        names = [SegmentId.of(self.descriptors.retired[segment]).name for segment in segments]
         self.dropped += filter(self._outbox.drop, names)
         self.descriptors.free(segments, unpunched=False)
 

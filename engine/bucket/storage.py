@@ -1,6 +1,7 @@
 """Builds the stores of `engine.storage.stores` on a bucket, the local logs and the local copies."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from engine.bucket.downloads import Downloads
 from engine.bucket.limits import Limits
@@ -13,16 +14,15 @@ from engine.bucket.segment_reader import BucketReader
 from engine.bucket.segments import BucketSegments
 from engine.context import Context
 from engine.errors import Corruption
-from engine.storage.checkpoints import Checkpoints
-from engine.storage.descriptors import Descriptors
+from engine.storage.checkpoints import Checkpoints, ledger_sizes
 from engine.storage.fetcher import Fetcher
+from engine.storage.ledger.directory import LOST
+from engine.storage.ledger.ledger import Ledger
+from engine.storage.ledger.region_cache import RegionCache
 from engine.storage.logs import Logs
 from engine.storage.members import Members
 from engine.storage.reads import Reads
 from engine.storage.stores import Contents
-
-# With its id and its share of the regions, a segment of metadata takes this many times the room as on members.
-_BOOT_COST = 3
 
 
 @dataclass(frozen=True)
@@ -43,24 +43,41 @@ class BucketStorage:
     """Implements `engine.storage.backend.Storage`, which describes the methods, and shows its parts."""
 
     def __init__(
-        self, context: Context, members: Members, reads: Reads, fetcher: Fetcher, trusted: bool, link: Link
+        self,
+        context: Context,
+        members: Members,
+        reads: Reads,
+        fetcher: Fetcher,
+        cache: RegionCache,
+        trusted: bool,
+        link: Link,
     ) -> None:
         """Without `trusted`, no segment is freed until a repair has recounted the live bytes."""
         self.members, self.reads, self.link = members, reads, link
         requests, copies, limits, geometry = link.requests, link.copies, link.limits, members.geometry
-        descriptors = Descriptors(members.label.slot_count, 0, trusted, has_ids=True)
+        self._look = fetcher.look
+        ledger = Ledger(
+            context,
+            ledger_sizes(members.label),
+            fetcher,
+            cache,
+            lambda region: self._regions.read(region),
+            trusted,
+        )
         self.outbox = outbox = Outbox(context, limits, requests, link.ownership, copies)
         self.segments = segments = BucketSegments(
-            context, descriptors, limits, requests, link.ownership, copies, outbox
+            context, ledger.descriptors, limits, requests, link.ownership, copies, outbox
         )
         self.downloads = Downloads(context, limits, requests, copies, segments)
         self.segment_reader = BucketReader(
             context, requests, copies, outbox, segments, self.downloads, fetcher
         )
-        self._regions = BucketRegions(geometry.region_entries, segments, self.segment_reader, fetcher)
+        self._regions: BucketRegions = BucketRegions(
+            geometry.region_entries, ledger.directory, segments, self.segment_reader, fetcher
+        )
         self.logs = Logs(context, members, reads)
         self.checkpoints = Checkpoints(
-            context, members, self.logs, self._regions, outbox.flush, geometry.boot_bytes // _BOOT_COST
+            context, members, self.logs, ledger, self._regions, outbox.flush, segments.may_be_unpublished
         )
         self.write_log = self.logs.write_log
         self.chores = (segments.writer, *outbox.chores)
@@ -72,12 +89,13 @@ class BucketStorage:
         return await self.segment_reader.examine(segment)
 
     async def heal_region(self, region: int) -> None:
-        segment = self._regions.segment_of(region)
-        if self.segments.is_stored(segment):
-            with self.segments.descriptors.holding(segment):
-                contents = await self.examine(segment)
-            if not self._regions.is_in(region, segment, contents.payload.data):
-                raise contents.no_answer or Corruption("a region of the translation table is damaged")
+        current = partial(self._look, partial(self._regions.directory.get, region))
+        entry = await current()
+        if entry and entry != LOST and self.segments.is_stored(entry.segment):
+            with self.segments.descriptors.holding(entry.segment):
+                contents = await self.examine(entry.segment)
+            if not self._regions.is_in(entry, contents.payload.data) and await current() == entry:
+                raise contents.no_answer or Corruption("a region of metadata is damaged")
 
     async def heal_reported(self) -> None:
         pass

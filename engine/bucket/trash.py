@@ -6,14 +6,15 @@ list got to name, as after a crash, is found by the next sweep, and its time sta
 """
 
 import contextlib
+import itertools
 import struct
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import partial
 
-from engine.arrays import Bytes
+from engine.arrays import Bytes, Words, words
 from engine.bucket import envelope
-from engine.bucket.names import Folder, Name, is_probe, parse_key
+from engine.bucket.names import Folder, Name, is_probe, mark_of, parse_key
 from engine.bucket.objects import MOST_DELETED_TOGETHER
 from engine.bucket.ownership import Ownership
 from engine.bucket.requests import Requests
@@ -54,13 +55,23 @@ def decode_list(name: Name, data: Bytes, cipher: Cipher = PLAIN) -> tuple[int, l
     return _HEADER.unpack_from(content)[1], list(filter(None, map(parse_key, keys)))
 
 
+def _unused(names: list[Name], in_use: Words) -> list[Name]:
+    marks = words(*map(mark_of, names))
+    are_unused = in_use.searchsorted(marks, "left") == in_use.searchsorted(marks, "right")
+    return list(itertools.compress(names, are_unused.tolist()))
+
+
 class Trash:
     """One task at a time may call the async methods."""
 
     def __init__(
-        self, context: Context, requests: Requests, ownership: Ownership, in_use: Callable[[], set[bytes]]
+        self,
+        context: Context,
+        requests: Requests,
+        ownership: Ownership,
+        in_use: Callable[[], Awaitable[Words]],
     ) -> None:
-        """`in_use` returns the random part of every name that the head or the pool may still need."""
+        """`in_use` returns, in order, the `mark_of` every name that the head or the pool may still need."""
         self._runtime, self._cipher = context.runtime, context.cipher
         self._requests, self._ownership, self._in_use = requests, ownership, in_use
         self._piles: list[_Pile] = []
@@ -99,15 +110,14 @@ class Trash:
             pile.is_listed, pile.encoded = True, b""
 
     async def delete_due(self) -> None:
-        """A list goes after its objects. No name that is in use is deleted, whatever a list says."""
+        """A list goes after its objects."""
         if not (due := self._due()):
             return
         # Later objects must not join a pile that is on its way out.
         sent = [pile.name.key for pile in due if pile.was_sent]
         for pile in due:
             pile.was_sent = True
-        in_use = self._in_use()
-        await self._delete([name.key for pile in due for name in pile.objects if name.unique not in in_use])
+        await self._delete([name.key for pile in due for name in pile.objects])
         await self._delete(sent)
         self._piles = [pile for pile in self._piles if pile not in due]
 
@@ -118,28 +128,34 @@ class Trash:
 
     async def sweep(self, takes_orphans: bool = True) -> None:
         """Takes in the lists of earlier epochs, and their orphans, for which all must have been published."""
-        in_use, epoch, found, probes = self._in_use(), self._ownership.head.epoch, list[Name](), list[str]()
+        in_use, epoch, found, probes = (
+            await self._in_use(),
+            self._ownership.head.epoch,
+            list[Name](),
+            list[str](),
+        )
         pages = self._requests.keys()
         while (keys := await self._requests.next_page(pages)) is not None:
             probes += filter(is_probe, keys)
-            found += [
-                name
-                for name in map(parse_key, keys)
-                if name and name.epoch < epoch and name.unique not in in_use
-            ]
+            found += _unused([name for name in map(parse_key, keys) if name and name.epoch < epoch], in_use)
         known = {pile.name for pile in self._piles}
         for name in found:
             if name.folder == Folder.TRASH and name not in known:
-                await self._load(name)
+                await self._load(name, in_use)
         known = {name for pile in self._piles for name in (pile.name, *pile.objects)}
         if takes_orphans:
             self.add([name for name in found if name not in known])
         await self._delete(probes)
 
-    async def _load(self, name: Name) -> None:
-        """A list that is damaged or dated in the future is an orphan, and so are the objects that it named."""
+    async def _load(self, name: Name, in_use: Words) -> None:
+        """A list that is damaged or dated in the future is an orphan, and so are the objects that it named.
+
+        No name that is in use is deleted, whatever a list says.
+        """
         fetched = await self._runtime.offload(partial(self._requests.get, name.key, 0, _MOST_LIST_BYTES))
         with contextlib.suppress(Corruption):
             dropped_at_ns, objects = decode_list(name, fetched.data if fetched else b"", self._cipher)
             if dropped_at_ns <= self._runtime.now_ns():
-                self._piles.insert(0, _Pile(name, dropped_at_ns, objects, was_sent=True, is_listed=True))
+                self._piles.insert(
+                    0, _Pile(name, dropped_at_ns, _unused(objects, in_use), was_sent=True, is_listed=True)
+                )

@@ -103,7 +103,7 @@ class Matching:
             self._counters.index_neighbour_hits += self._confirm(open_, self.found[nearest] + open_ - nearest)
 
     def _drop_unreadable(self) -> None:
-        """Drops matches that cannot be read, if some sectors are known to be bad.
+        """Drops matches that cannot be read, if some sectors or regions are known to be bad.
 
         A restored file must not need them.
         """
@@ -115,7 +115,7 @@ class Matching:
                 return False
             return True
 
-        if self._faults.has_unreadable:
+        if self._faults.has_unreadable or self._faults.lost_regions:
             matched = (self.found >= 0).nonzero()[0]
             readable = np.array(each(is_readable, self.found[matched].tolist()), np.bool_)
             self.found[matched[~readable]] = -1

@@ -3,6 +3,7 @@
 `engine.datapath.admission_policy` has the limits.
 """
 
+import sys
 from collections.abc import Callable
 
 import trio
@@ -20,7 +21,7 @@ from engine.storage.stores import HOST_FULL
 # A metadata segment's descriptor in the boot area, with room left for the table's directory.
 _BOOT_BYTES_PER_SEGMENT = 48
 _MOST_OPEN_SEGMENTS = 4
-_BOOT_FULL = "the pool has all the metadata that its boot area can list; move LUNs to a new, larger pool"
+_BOOT_FULL = "the pool has all the metadata that its boot area can list; run 'lsfs upgrade'"
 POOL_FULL = "the pool is full; delete LUNs or snapshots, discard unused blocks, or grow it"
 
 
@@ -28,7 +29,7 @@ class Space:
     def __init__(self, context: Context, metadata: Metadata, cache: WriteCache, shortage: Wakeup) -> None:
         """`shortage` wakes the collector, whenever free segments are few."""
         self._context = context
-        self._boot_bytes = metadata.checkpoints.boot_bytes
+        self._checkpoints = metadata.checkpoints
         self._segments, self._descriptors = metadata.segments, metadata.segments.descriptors
         self._deltas = metadata.store.deltas
         self._cache = cache
@@ -77,9 +78,15 @@ class Space:
 
     @property
     def metadata_segments_left(self) -> int:
-        """How many more the boot area can describe."""
+        """How many more the boot area can describe. It has to list them only in a pool without a ledger."""
+        if self._checkpoints.ledger.is_paged:
+            return sys.maxsize
         counts = self._descriptors.segment_count
-        limit = self._boot_bytes // _BOOT_BYTES_PER_SEGMENT
+        # An id takes half as much room again, and in a bucket each segment comes with more regions.
+        cost = _BOOT_BYTES_PER_SEGMENT * (
+            3 if self._segments.is_remote else 1.5 if self._descriptors.has_ids else 1
+        )
+        limit = int(self._checkpoints.boot_bytes / cost)
         return limit - sum(counts[kind] for kind in METADATA_KINDS)
 
     def _host_segments(self) -> int:
@@ -102,8 +109,13 @@ class Space:
 
     def writable_segments(self) -> int:
         """Returns how many segments background work can count on, with the reserve and the spare slots."""
-        spares = self._descriptors.shape[: self._segments.spare_slots]
-        return min(self._descriptors.free_count, self._segments.host_free_slots + int((spares == 0).sum()))
+        spares = self._descriptors.vacancy.spare_slots()
+        return min(self._descriptors.free_count, self._segments.host_free_slots + len(spares))
+
+    @property
+    def has_borrowed(self) -> bool:
+        """Whether some of the spare slots are in use."""
+        return len(self._descriptors.vacancy.spare_slots()) < self._segments.spare_slots
 
     def borrowed(self, segments: Words) -> Mask:
         """Returns which segments lie in the spare slots, kept for a full host, if there is room to move them out."""

@@ -147,5 +147,4 @@ class BucketUpkeep:
             sizes = (count * members.geometry.slot_bytes for count in (len(descriptors), MAX_BUCKET_SEGMENTS))
             raise Refused(errno.EINVAL, "the size must be above {:,} and at most {:,} bytes".format(*sizes))
         await members.offload_change(partial(setattr, members.label, "slot_count", slot_count))
-        if slot_count > len(descriptors):
-            descriptors.grow(slot_count)
+        descriptors.vacancy.ordinary.slot_count = max(slot_count, len(descriptors))

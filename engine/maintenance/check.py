@@ -92,12 +92,16 @@ class Checker:
 
     async def _check_blocks(self, recount: TreeRecount, progress: Callable[[int, int], None]) -> Words:
         """Returns the first of the blocks whose counts are wrong."""
-        segments, bad = SegmentCheck(self._metadata, self._blocks, self.report, self._repair), NO_WORDS
         await self._counts.check_summaries(self._blocks.counts, "blocks")
-        async for first, tally in self._block_references(recount, progress):
-            bad = _joined(bad, await self._counts.compare(self._blocks.counts, first, tally, "blocks"))
-            segments.add_blocks(first, tally)
-        await segments.compare()
+        with ScratchRows(self._context, PAGE_CELLS, self._context.settings.working_bytes // 2) as notes:
+            segments, bad = (
+                SegmentCheck(self._metadata, self._blocks, notes, self.report, self._repair),
+                NO_WORDS,
+            )
+            async for first, tally in self._block_references(recount, progress):
+                bad = _joined(bad, await self._counts.compare(self._blocks.counts, first, tally, "blocks"))
+                await segments.add_blocks(first, tally)
+            await segments.compare()
         return bad
 
     def _note_blocks(self, addresses: Words) -> None:
@@ -109,10 +113,13 @@ class Checker:
 
     async def _stored_tree_high(self) -> int:
         """Returns a bound on the numbers of stored tree pages, even if their counts' summaries are lost."""
-        regions = self._store.table.regions
-        tops = [(region + 1) * regions.entries - FIRST_PAGE for region in regions.numbers()]
-        possible = [top for top in tops if top < min(1 << 32, self._store.most_items)]
-        return -(-max([0, *possible]) // PAGE_CELLS) * PAGE_CELLS
+        table, high = self._store.table, 0
+        async for region in table.numbers([]):
+            if (top := (region + 1) * table.regions.entries - FIRST_PAGE) < min(
+                1 << 32, self._store.most_items
+            ):
+                high = max(high, top)
+        return -(-high // PAGE_CELLS) * PAGE_CELLS
 
     async def _block_references(
         self, recount: TreeRecount, progress: Callable[[int, int], None]

@@ -81,6 +81,11 @@ class Room:
     is_remote: bool = False
 
 
+def round_segments(room: Room) -> int:
+    """Returns how many segments one round may fill."""
+    return min(ROUND_SEGMENTS, room.writable_segments - UNTOUCHED_SEGMENTS)
+
+
 def choose_victims(candidates: Candidates, room: Room, effort: Effort) -> Words:
     """Returns the segments for one round, best first, or none unless together they gain enough."""
     eligible, gain, least_gain = _aim(candidates, room, effort)
@@ -91,7 +96,7 @@ def choose_victims(candidates: Candidates, room: Room, effort: Effort) -> Words:
     # Old segments are unlikely to lose more by themselves, so waiting would gain little.
     worth = gain / (cost + _FIXED_COST * room.segment_bytes) * np.log2(4 + candidates.ages[chosen])
     order = (-worth).argsort(kind="stable")
-    budget = min(ROUND_SEGMENTS, room.writable_segments - UNTOUCHED_SEGMENTS) * room.segment_bytes * _PACKING
+    budget = round_segments(room) * room.segment_bytes * _PACKING
     order = order[: max(1, cost[order].cumsum().searchsorted(budget))][:_MOST_VICTIMS]
     return candidates.segments[chosen[order] if gain[order].sum() >= least_gain else chosen[:0]]
 

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,27 +15,22 @@ from engine.errors import LASTING_SECONDS, Corruption, NoSpace, Unavailable
 from engine.health import Chore, Wakeup
 from engine.maintenance.collection_policy import (
     CHECKPOINT_SEGMENTS,
-    FAST_SHORT_SHARE,
     ROUND_SEGMENTS,
     UNTOUCHED_SEGMENTS,
-    Candidates,
     Effort,
-    Room,
-    choose_victims,
 )
 from engine.maintenance.evacuate import Evacuator, Rewritten
 from engine.maintenance.release import Releaser
+from engine.maintenance.victims import Victims
 from engine.metadata.recovery import Metadata
 from engine.patience import unless_unreadable
-from engine.storage.descriptors import STRIPED_KINDS, Kind, kind_in
+from engine.storage.descriptors import STRIPED_KINDS, DescriptorRows, Kind
 from engine.volumes.namespace import Namespace
 
 log = logging.getLogger("lsfs")
 
 # Less than a segment won in each round takes a few rounds to show.
 _FRUITLESS_ROUNDS_TOLERATED = 4
-# A segment that could not be read is left alone for this long, unless space is needed.
-_UNREADABLE_SECONDS = 600
 
 
 class Collector:
@@ -62,10 +56,7 @@ class Collector:
         self._namespace = namespace
         self._releaser = releaser
         self._evacuator = evacuator
-        # Live bytes that stayed in a segment after it was evacuated. It is left alone until they change.
-        self.stuck: dict[int, int] = {}
-        # When each segment that could not be read or moved may be tried again.
-        self.unreadable: dict[int, float] = {}
+        self.victims = Victims(context, metadata.segments, space)
         self._lock = trio.Lock()
         # Rounds since spare space was at its highest, while no client operation or release changed the pool.
         self._fruitless_rounds = self._most_spare_bytes = 0
@@ -77,10 +68,6 @@ class Collector:
         """Starts collection in the background. The effort holds until the next request."""
         self._effort = effort
         self.chore.wake()
-
-    def retry_unreadable(self) -> None:
-        """Makes the segments that could not be read candidates again, before their time."""
-        self.unreadable.clear()
 
     async def _keep_up(self) -> None:
         while await self._round_if_welcome() or self._space.starved:
@@ -124,7 +111,7 @@ class Collector:
 
     async def _return_to_host(self) -> None:
         """Punches free slots while host space is the limit, a few at a time since they are out of use meanwhile."""
-        while self._space.is_host_bound and self._descriptors.unpunched_count():
+        while self._space.is_host_bound and self._descriptors.vacancy.unpunched_count:
             await self._segments.return_to_host(CHECKPOINT_SEGMENTS)
 
     async def _round(self, effort: Effort, starved: bool) -> bool:
@@ -134,7 +121,7 @@ class Collector:
         spare_bytes = self._space.spare_bytes()
         await self._return_to_host()
         await self._segments.write_sealed()
-        self.unreadable.clear()
+        self.victims.retry_unreadable()
         for step in (self._namespace.reap, partial(self._flusher.drain, urgent=True)):
             try:
                 await step()
@@ -149,30 +136,31 @@ class Collector:
         released = self._releaser.freed_count
         await self._releaser.release()
         released = self._releaser.freed_count - released
-        victims = self._choose(effort, starved)
+        victims = await self.victims.choose(effort, starved)
         if starved and (not len(victims) or self._fruitless_rounds == 1):
             # Pending deltas have space set aside, and superseded pages still count as live.
             await self._destager.destage()
-            victims = self._choose(effort, starved)
+            victims = await self.victims.choose(effort, starved)
             if not len(victims):
                 return released > 0
         if not len(victims):
             if self._descriptors.has_empty_segments():
                 await self._destager.checkpoint()
             return False
-        return await self._collect(victims.tolist()) > 0
+        return await self._collect(victims) > 0
 
-    async def _collect(self, victims: list[int]) -> int:
+    async def _collect(self, victims: Words) -> int:
         """Evacuates the victims, makes that durable, and returns how many of them were freed."""
-        descriptors = self._descriptors
-        done: list[tuple[int, int]] = []
+        before = await self._descriptors.fetch_rows(victims)
+        done: list[int] = []
         failures: dict[int, Unavailable | None] = {}
         with self._evacuator.evacuation() as evacuation:
             # Settled blocks go together, since one that is not would have their new segment optimized again.
-            for segment in sorted(victims, key=descriptors.settled.item):
+            before = before.take(before.are_settled.argsort(kind="stable"))
+            for segment in before.slots.tolist():
                 if done and self._space.writable_segments() <= UNTOUCHED_SEGMENTS:
                     break
-                done.append((segment, int(descriptors.shape[segment])))
+                done.append(segment)
                 try:
                     failures[segment] = await self._evacuator.copy(evacuation, segment)
                 except Corruption as error:
@@ -187,72 +175,32 @@ class Collector:
                 if isinstance(error, Unavailable) and not error.is_lasting:
                     raise
                 log.error("cannot move what was collected: %s", error)
-                failures = {segment: Unavailable(str(error), LASTING_SECONDS) for segment, _ in done}
-        if any(kind_in(shape) != Kind.DATA for _, shape in done):
+                failures = {segment: Unavailable(str(error), LASTING_SECONDS) for segment in done}
+        before = before.take(np.arange(len(done)))
+        if (before.kinds != Kind.DATA).any():
             await self._destager.release_old_pages()
         else:
             await self._destager.checkpoint()
-        left = [segment for segment, shape in done if descriptors.shape[segment] == shape]
-        self._set_aside([segment for segment in left if descriptors.live[segment]], failures)
+        after = await self._descriptors.fetch_rows(before.slots)
+        left = after.take((after.shapes == before.shapes) & (after.shapes != 0))
+        self._set_aside(left.take(left.live_bytes > 0), failures)
         return len(done) - len(left)
 
-    def _set_aside(self, segments: list[int], failures: dict[int, Unavailable | None]) -> None:
+    def _set_aside(self, segments: DescriptorRows, failures: dict[int, Unavailable | None]) -> None:
         """Excludes segments that could not be emptied from the next rounds.
 
         It raises Unavailable if some failed for a transient reason, and are worth trying again soon.
         """
         passing = None
-        for segment in segments:
+        for segment, live_bytes in zip(segments.slots.tolist(), segments.live_bytes.tolist(), strict=True):
             if (error := failures.get(segment)) is None:
-                self.stuck[segment] = int(self._descriptors.live[segment])
+                self.victims.stuck[segment] = live_bytes
             elif error.is_lasting:
-                self.unreadable[segment] = trio.current_time() + _UNREADABLE_SECONDS
+                self.victims.note_unreadable([segment])
             else:
                 passing = error
         if passing:
             raise passing
-
-    def _candidates(self, is_fast: bool) -> Candidates:
-        descriptors, now = self._descriptors, trio.current_time()
-        self.stuck = {
-            segment: live for segment, live in self.stuck.items() if descriptors.live[segment] == live
-        }
-        self.unreadable = {segment: due for segment, due in self.unreadable.items() if due > now}
-        segments = descriptors.of_kind(*STRIPED_KINDS)
-        segments = segments[(segments < 0) == is_fast]
-        segments = segments[~np.isin(segments, [*self.stuck, *self.unreadable, *self._segments.drafts])]
-        return Candidates(
-            segments,
-            live_bytes=descriptors.live[segments].astype(np.int64),
-            stored_bytes=descriptors.payload_bytes(segments, self._segments.parity),
-            ages=descriptors.ages(segments),
-            has_copy=np.isin(segments, list(descriptors.copies)),
-            in_spare_slot=self._space.borrowed(segments),
-        )
-
-    def _choose(self, effort: Effort, starved: bool) -> Words:
-        space = self._space
-        room = Room(
-            space.segment_bytes,
-            free_slots=self._descriptors.free_count,
-            writable_segments=space.writable_segments(),
-            descriptors_left=space.metadata_segments_left,
-            is_short=space.is_short,
-            is_dire=starved or space.is_reserve_low,
-            keeps_copies=self._segments.keeps_copies,
-            is_remote=self._segments.is_remote,
-        )
-        victims = choose_victims(self._candidates(is_fast=False), room, effort)
-        if len(victims) or room.is_dire or not self._segments.fast_segment_bytes:
-            return victims
-        free_slots = self._descriptors.fast_free_count
-        room = replace(
-            room,
-            segment_bytes=self._segments.fast_segment_bytes,
-            free_slots=free_slots,
-            is_short=free_slots < self._descriptors.fast_count * FAST_SHORT_SHARE,
-        )
-        return choose_victims(self._candidates(is_fast=True), room, effort)
 
     async def store_rewritten(self, copies: list[Rewritten]) -> None:
         """Moves blocks to the copies that the optimizer has made, between two rounds."""
@@ -268,27 +216,37 @@ class Collector:
         self._context.counters.blocks_optimized += sum(len(copy.places) for copy in copies)
 
     async def move_all(
-        self, wanted: Callable[[Words | None], Words], progress: Callable[[int, int], None]
-    ) -> Words:
-        """Empties the segments that `wanted` picks, from those given or from all. Returns those that it could not."""
-        self.stuck.clear()
-        self.unreadable.clear()
-        total, done = len(wanted(None)), 0
-        while len(segments := np.setdiff1d(wanted(None), [*self.stuck, *self.unreadable])):
-            for some in slices(segments, ROUND_SEGMENTS):
-                progress(min(done, total), total)
-                if await unless_unreadable(partial(self._move, some, wanted)) is None:
-                    self.unreadable.update(
-                        dict.fromkeys(some.tolist(), trio.current_time() + _UNREADABLE_SECONDS)
-                    )
-                done += len(some)
-        return wanted(None)
+        self, wanted: Callable[[DescriptorRows], DescriptorRows], progress: Callable[[int, int], None]
+    ) -> int:
+        """Empties the segments that `wanted` picks from any that it is shown. Returns how many it could not.
 
-    async def _move(self, segments: Words, wanted: Callable[[Words | None], Words]) -> int:
+        That counts one for each region of descriptors that cannot be read.
+        """
+        victims = self.victims
+        victims.stuck.clear()
+        victims.retry_unreadable()
+        total, done = sum([len(wanted(rows)) async for rows in self._descriptors.scan([], *STRIPED_KINDS)]), 0
+        while True:
+            left, skipped, before = 0, list[int](), done
+            async for rows in self._descriptors.scan(skipped, *STRIPED_KINDS):
+                segments = wanted(rows).slots
+                left += len(segments)
+                for some in slices(
+                    np.setdiff1d(segments, [*victims.stuck, *victims.unreadable]), ROUND_SEGMENTS
+                ):
+                    progress(min(done, total), total)
+                    if await unless_unreadable(partial(self._move, some, wanted)) is None:
+                        victims.note_unreadable(some.tolist())
+                    done += len(some)
+            if done == before:
+                return left + len(skipped)
+
+    async def _move(self, segments: Words, wanted: Callable[[DescriptorRows], DescriptorRows]) -> int:
         while self._space.is_short and await self.round(Effort.BUSY):
             pass
         async with self._lock:
             if self._descriptors.free_count < self._space.reserve_segments // 2:
                 raise NoSpace("the pool has no room to move the data to")
             await self._destager.checkpoint()
-            return await self._collect(wanted(segments).tolist())
+            rows = await self._descriptors.fetch_rows(segments)
+            return await self._collect(wanted(rows.of_kind(*STRIPED_KINDS)).slots)

@@ -132,7 +132,7 @@ class Inventory:
             return pages[segments_of(locations) == segment]
 
         found = [in_segment(*self._table.logged())]
-        for region in self._table.regions.numbers():
+        async for region in self._table.numbers([]):
             with contextlib.suppress(Corruption):
                 found.append(in_segment(*await self._fetcher.look(partial(self._table.stored, region))))
         return np.unique(np.concatenate(found))
@@ -156,7 +156,7 @@ class Inventory:
     async def failures(self, segment: int, payload: Octets) -> Failures:
         """Returns the live items of a segment that fail the checksums which the metadata has for them."""
         failures, look = Failures(), self._fetcher.look
-        if self._descriptors.kind(segment) != Kind.DATA:
+        if self._descriptors.get(segment).kind != Kind.DATA:
             for pages in slices(await self.candidate_pages(segment, payload), SLICE_PAGES):
                 found = await look(partial(self.live_pages, segment, payload, pages))
                 failures.pages += [page for page, _, data in found if data is None]

@@ -24,7 +24,7 @@ from engine.mapping.virtual_blocks import VirtualBlocks, live_shares
 from engine.metadata.locations import Location
 from engine.metadata.pages import is_rebuildable
 from engine.metadata.recovery import Metadata
-from engine.storage.descriptors import Kind
+from engine.storage.descriptors import STRIPED_KINDS, Kind
 from engine.storage.fetcher import each
 from engine.storage.stores import Contents
 
@@ -105,11 +105,12 @@ class Evacuator:
     async def copy(self, evacuation: Evacuation, segment: int) -> Unavailable | None:
         """Copies the readable live items of a segment. Returns the reason if some of it could not be read."""
         descriptors, counters = self._segments.descriptors, self._context.counters
-        if not self._segments.is_stored(segment):
+        descriptor = await descriptors.fetch(segment)
+        if descriptor.kind not in STRIPED_KINDS or not self._segments.is_stored(segment):
             return None
         evacuation.holds.enter_context(descriptors.holding(segment))
         contents = await self._segment_reader.read_whole(segment)
-        if descriptors.kind(segment) == Kind.DATA:
+        if descriptor.kind == Kind.DATA:
             candidates = await self._inventory.candidate_addresses(segment, contents.payload)
             for addresses in slices(candidates, self._slice_blocks):
                 await self._context.pace.give_way()
@@ -150,7 +151,7 @@ class Evacuator:
             self._survivors, live.addresses[packed], checksum_of(live.seals[packed])
         )
         self._note_copies(
-            evacuation, live.take(good), copies.take(good), self._segments.descriptors.settled[segment]
+            evacuation, live.take(good), copies.take(good), self._segments.descriptors.get(segment).is_settled
         )
 
     async def copy_rewritten(self, evacuation: Evacuation, blocks: Rewritten) -> None:
@@ -215,7 +216,10 @@ class Evacuator:
         await self._segments.write_sealed()
         for segment in sorted(evacuation.targets):
             await self._segment_reader.read_back(segment)
-            if self._segments.descriptors.kind(segment) == Kind.DATA and segment not in evacuation.unsettled:
+            if (
+                self._segments.descriptors.get(segment).kind == Kind.DATA
+                and segment not in evacuation.unsettled
+            ):
                 self._segments.descriptors.settle(segment)
         for sources, copies in evacuation.blocks:
             await self._context.pace.give_way()

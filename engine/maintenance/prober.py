@@ -77,6 +77,7 @@ class Prober:
         listed = (
             (faults.unreadable_pages, self._store.stored.read),
             (faults.unreadable_regions, self._store.table.regions.read),
+            (faults.lost_regions, self._store.table.regions.read),
             (faults.lost_pages, self._store.stored.read),
             (faults.unreadable_blocks, self._read_block),
             (faults.lost_blocks, self._read_block),

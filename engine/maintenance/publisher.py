@@ -13,23 +13,25 @@ import math
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import trio
 
-from engine.arrays import BLOCK_BYTES
+from engine.arrays import BLOCK_BYTES, Words, words
 from engine.bucket import envelope
 from engine.bucket.batch import export_batch, most_batch_bytes
 from engine.bucket.head import MOST_BATCHES, MOST_INLINE_BYTES, Head, Listed, Progress, published_label
-from engine.bucket.names import Folder, Name, uniques_of
+from engine.bucket.names import Folder, Name, SegmentId, mark_of
 from engine.bucket.objects import Cause, RequestFailed
 from engine.bucket.storage import BucketStorage
 from engine.bucket.trash import Trash
 from engine.context import Context
 from engine.datapath.write_cache import WriteCache
 from engine.datapath.write_log import WriteLog
-from engine.errors import Corruption, EngineError, NoSpace, Stopped, Unavailable
+from engine.errors import LASTING_SECONDS, Corruption, EngineError, NoSpace, Stopped, Unavailable
 from engine.keys.cipher import Purpose
 from engine.metadata.recovery import Metadata
 from engine.patience import REQUEST_SECONDS
+from engine.storage.descriptors import Kind
 
 log = logging.getLogger("lsfs")
 
@@ -112,12 +114,19 @@ class Publisher:
             )
         )
 
-    def _in_use(self) -> set[bytes]:
-        descriptors, pending = self._segments.descriptors, self._pending
+    async def _in_use(self) -> Words:
+        """A segment that is dropped during the scan is among the others at its end, unless it is in the trash."""
+        descriptors, skipped = self._segments.descriptors, list[int]()
+        marks = [rows.ids[:, 0].copy() async for rows in descriptors.scan(skipped, *Kind)]
+        if skipped:
+            raise Unavailable("the names of some segments cannot be read", LASTING_SECONDS)
         names = [*self._segments.dropped, *(batch.name for batch in self._ownership.head.batches)]
-        if pending:
+        names += [SegmentId.of(descriptor).name for descriptor in descriptors.retired.values()]
+        if pending := self._pending:
             names += [*pending.dropped, *(batch.name for batch in pending.head.batches)]
-        return uniques_of(descriptors.ids[: descriptors.high]) | {name.unique for name in names}
+        every = np.concatenate([words(*map(mark_of, names)), *marks])
+        await self._runtime.offload(every.sort)
+        return every
 
     def start_anew(self) -> None:
         """Has the next head name none of the present batches, so that damage to them does no harm."""

@@ -11,15 +11,16 @@ from functools import partial
 
 import numpy as np
 
-from engine.arrays import Octets, Words, aligned_buffer
+from engine.arrays import Octets, aligned_buffer
 from engine.context import Context
 from engine.errors import LASTING_SECONDS, Refused, Unavailable
 from engine.maintenance.contents import Failures, Inventory
 from engine.maintenance.restore import Restorer
 from engine.metadata.pages import is_rebuildable
 from engine.patience import patiently
-from engine.storage.descriptors import STRIPED_KINDS, Descriptors
+from engine.storage.descriptors import STRIPED_KINDS, DescriptorRows, Kind, original_in
 from engine.storage.device import SECTOR_BYTES
+from engine.storage.ledger.directory import describe_region
 from engine.storage.members import Member
 from engine.storage.on_members import MemberStorage
 from engine.storage.segments import Stored
@@ -28,11 +29,9 @@ from engine.storage.stripe_io import COPIED_DAMAGED, StripeIO
 _WRITE_ATTEMPTS = 3
 
 
-def spanning(descriptors: Descriptors, member: Member, segments: Words | None = None) -> Words:
-    """Returns those of the segments, or of all, that have a shard at the member's position."""
-    segments = descriptors.numbers() if segments is None else segments
-    has_shard = descriptors.member_masks(segments) & 1 << member.record.position != 0
-    return segments[np.isin(descriptors.kinds(segments), STRIPED_KINDS) & has_shard]
+def spanning(member: Member, rows: DescriptorRows) -> DescriptorRows:
+    """Returns those of the segments that have a shard at the member's position."""
+    return rows.take(rows.member_masks & 1 << member.record.position != 0)
 
 
 @dataclass
@@ -66,30 +65,56 @@ class Rebuild:
         self._inventory = inventory
         self._restorer = restorer
         self.successor = successor
-        # For each slot, a mark of the segment that was verified there.
-        self._verified = np.zeros(len(storage.segments.descriptors.shape), np.int64)
+        # For each stretch, the clock of the descriptors when its segments were last listed.
+        self._listed_at: dict[tuple[bool, int], int] = {}
+        # The segments that have been listed, and not verified since.
+        self._waiting: set[int] = set()
 
     async def fill(self, progress: Callable[[int, int], None]) -> Uncopied:
         """Gives the successor every shard that it lacks, and returns what could not be copied.
 
         It raises Unavailable if a whole device gives no answer, and can then be called again.
         """
-        descriptors, uncopied = self._segments.descriptors, Uncopied()
+        descriptors, uncopied, skipped = self._segments.descriptors, Uncopied(), list[int]()
         await self._segments.write_sealed()
-        segments = spanning(descriptors, self.successor).tolist()
-        for done, segment in enumerate(segments):
-            if self._members.successor is not self.successor:
-                break
-            if not (self._segments.is_stored(segment) and descriptors.kind(segment) in STRIPED_KINDS):
-                continue
-            stored = self._segments.stored(segment)
-            if self._verified[segment] != (mark := stored.stamp << 2 | len(stored.slots)):
-                progress(done, len(segments))
-                with descriptors.holding(segment):
-                    await self._context.pace.give_way()
-                    if await patiently(partial(self._copy, stored, uncopied), LASTING_SECONDS):
-                        self._verified[segment] = mark
+        total, done = sum(descriptors.segment_count[kind] for kind in STRIPED_KINDS), 0
+        tried: set[int] = set()
+        for stretch in descriptors.stretches():
+            await patiently(partial(self._list, stretch, skipped), LASTING_SECONDS)
+            for segment in sorted(self._waiting - tried):
+                if self._members.successor is not self.successor:
+                    return uncopied
+                progress(min(done, total), total)
+                done += 1
+                if await self._verify(segment, uncopied):
+                    self._waiting.remove(segment)
+                else:
+                    tried.add(segment)
+        uncopied.metadata += [f"the segments in {describe_region(region)}" for region in skipped]
+        uncopied.may_recover |= bool(self._context.faults.unreadable_regions.intersection(skipped))
         return uncopied
+
+    async def _list(self, stretch: tuple[bool, int], skipped: list[int]) -> None:
+        """Notes the segments of a stretch that are new since last time, and those with a new second copy there."""
+        descriptors, skipped_count = self._segments.descriptors, len(skipped)
+        rows = await descriptors.in_stretch(*stretch, skipped)
+        if stretch in self._listed_at:
+            rows = rows.take(~descriptors.are_older(rows, self._listed_at[stretch]))
+            self._waiting.update(original_in(rows.of_kind(Kind.COPY).shapes).tolist())
+        self._waiting.update(rows.of_kind(*STRIPED_KINDS).slots.tolist())
+        if len(skipped) == skipped_count:
+            self._listed_at[stretch] = descriptors.clock
+
+    async def _verify(self, segment: int, uncopied: Uncopied) -> bool:
+        """Returns whether nothing more has to be done for a slot."""
+        descriptors = self._segments.descriptors
+        descriptor = await patiently(partial(descriptors.fetch, segment), LASTING_SECONDS)
+        if descriptor.kind not in STRIPED_KINDS or not self._segments.is_stored(segment):
+            return segment not in self._segments.drafts
+        stored = self._segments.stored(segment)
+        with descriptors.holding(segment):
+            await self._context.pace.give_way()
+            return await patiently(partial(self._copy, stored, uncopied), LASTING_SECONDS)
 
     async def _copy(self, stored: Stored, uncopied: Uncopied) -> bool:
         """Copies a segment's shards to the successor.

@@ -33,6 +33,7 @@ from engine.storage.descriptors import Kind
 from engine.storage.device import Device
 from engine.storage.geometry import MAX_MEMBERS
 from engine.storage.label import FORMAT_VERSION, MemberRecord, Role
+from engine.storage.ledger.directory import describe_region
 from engine.storage.members import Member, require_size
 from engine.storage.mirror import Mirror
 from engine.storage.on_members import MemberStorage
@@ -130,7 +131,7 @@ class Reshaper:
         """Changes the members in a way that may begin or end the fast tier."""
         await self._members.offload_change(change)
         if self._members.label.fast_slot_count != self._descriptors.fast_count:
-            self._descriptors.set_fast_count(self._members.label.fast_slot_count)
+            self._descriptors.vacancy.set_fast_count(self._members.label.fast_slot_count)
         with trio.CancelScope(shield=True):
             await self._segments.measure()
 
@@ -204,7 +205,7 @@ class Reshaper:
                 raise Refused(errno.EINVAL, f"members cannot shrink: each has {least_bytes:,} bytes already")
             with trio.CancelScope(shield=True):
                 await self._context.runtime.offload(partial(self._members.grow, size_bytes, slot_count))
-                self._descriptors.grow(slot_count)
+                self._descriptors.vacancy.ordinary.slot_count = slot_count
 
     async def _resume(self) -> None:
         try:
@@ -309,9 +310,9 @@ class Reshaper:
         keepers = [other for other in self._members.tier(is_fast) if other.device and other is not member]
         try:
             await self._log.checkpoint(urgent=True)
-            left = await self._collector.move_all(partial(spanning, self._descriptors, member), self._show)
+            left = await self._collector.move_all(partial(spanning, member), self._show)
             is_table_placed = await self._tiering.evict_table()
-            if len(left) or not is_table_placed or await self._copy_mirrored(keepers, is_fast):
+            if left or not is_table_placed or await self._copy_mirrored(keepers, is_fast):
                 raise Corruption(
                     "some data cannot be read; run 'lsfs scrub', then overwrite or delete what it names"
                 )
@@ -337,28 +338,28 @@ class Reshaper:
         One of the `keepers` must give each back. Returns descriptions of what could not be read to be copied.
         """
         regions = self._storage.regions
-        for segment in self._descriptors.of_kind(Kind.TABLE).tolist():
-            for slot in (segment, self._descriptors.copies.get(segment, segment)):
+        async for rows in self._descriptors.scan([], Kind.TABLE):
+            for slot in [*rows.slots.tolist(), *rows.copies.tolist()]:
                 await self._context.runtime.offload(partial(self._storage.slots.allocate, slot))
         await self._log.checkpoint(urgent=True)
         await self._destager.destage()
-        uncopied = []
-        for region in regions.numbers():
-            if (regions.directory[region].segment < 0) != is_fast:
+        uncopied: list[int] = []
+        async for region, entry in regions.directory.scan(uncopied):
+            if (entry.segment < 0) != is_fast:
                 continue
             try:
                 await self._verify(partial(regions.heal, region, blame=False), keepers)
             except (Corruption, Unavailable) as error:
                 if isinstance(error, Unavailable) and not error.is_lasting:
                     raise
-                uncopied.append(f"region {region} of the translation table")
+                uncopied.append(region)
 
         async def write_boot() -> list[Member]:
             await self._destager.destage()
             return await self._context.watchdog.read(self._storage.checkpoints.boot.lacking)
 
         await self._verify(write_boot, self._members.written_in(is_fast=False) if is_fast else keepers)
-        return uncopied
+        return [describe_region(region) for region in sorted(set(uncopied))]
 
     async def _verify(self, write: Callable[[], Awaitable[list[Member]]], keepers: list[Member]) -> None:
         """Repeats `write` until one of the `keepers` reads back what was written, and raises after a few attempts.

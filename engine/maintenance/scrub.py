@@ -82,15 +82,21 @@ class Scrubber:
         healed, read = counters.sectors_healed + counters.copies_healed, counters.device_bytes_read
         suspects = [*faults.lost_blocks, *faults.unreadable_blocks]
         await self._refresh_mirrored(report)
-        segments = descriptors.of_kind(*STRIPED_KINDS).tolist()
-        for done, segment in enumerate(segments):
-            progress(done, len(segments))
-            await self._context.pace.give_way()
-            if self._segments.is_stored(segment) and descriptors.kind(segment) in STRIPED_KINDS:
-                with descriptors.holding(segment):
-                    await self._scrub_segment(segment, damaged, unreadable, report)
-                report.segments += 1
-                counters.segments_scrubbed += 1
+        total, skipped = sum(descriptors.segment_count[kind] for kind in STRIPED_KINDS), list[int]()
+        async for rows in descriptors.scan(skipped, *STRIPED_KINDS):
+            for segment in rows.slots.tolist():
+                progress(min(report.segments, total), total)
+                await self._context.pace.give_way()
+                descriptor = await thoroughly(partial(descriptors.fetch, segment))
+                if descriptor.kind in STRIPED_KINDS and self._segments.is_stored(segment):
+                    with descriptors.holding(segment):
+                        await self._scrub_segment(segment, damaged, unreadable, report)
+                    report.segments += 1
+                    counters.segments_scrubbed += 1
+                elif descriptor.kind in STRIPED_KINDS and segment not in self._segments.drafts:
+                    report.damaged_metadata.append(f"the descriptor of segment {segment} was given up")
+        if skipped and not (report.damaged_metadata or report.unreadable_metadata):
+            report.unreadable_metadata.append("the descriptors of some segments cannot be read")
         damaged.pages += await self._lost_pages()
         faults.clear_blocks(list(set(suspects).difference(damaged.blocks, unreadable.blocks)))
         self._conclude(
@@ -107,23 +113,31 @@ class Scrubber:
         return report
 
     async def _refresh_mirrored(self, report: ScrubReport) -> None:
-        """Heals the regions of the translation table, and rewrites both sides of the boot area by destaging twice.
+        """Heals the regions, and rewrites both sides of the boot area by destaging twice.
 
         The logs need no checking: emptying them leaves nothing that depends on their old records.
         """
-        destager = self._metadata.destager
-        for region in self._metadata.checkpoints.regions.numbers():
+        destager, skipped = self._metadata.destager, list[int]()
+        async for region, _ in self._metadata.checkpoints.regions.directory.scan(skipped):
             await self._context.pace.give_way()
             try:
-                if await unless_unreadable(partial(self._heal_region, region)) is None:
-                    report.unreadable_metadata.append("a region of the translation table cannot be read")
+                if await unless_unreadable(partial(self._heal_region, region)) is None and not self._rescue(
+                    region
+                ):
+                    report.unreadable_metadata.append("a region of metadata cannot be read")
                     self._context.faults.unreadable_regions.add(region)
             except Corruption as error:
-                report.damaged_metadata.append(str(error))
+                if not self._rescue(region):
+                    report.damaged_metadata.append(str(error))
+        if skipped and not (report.damaged_metadata or report.unreadable_metadata):
+            report.unreadable_metadata.append("part of the directory of regions cannot be read")
         if self._context.health.reason is None and not report.damaged_metadata:
             steps = (self._log.checkpoint, self._merger.merge_all, self._releaser.release)
             for step in (*steps, destager.destage, destager.destage):
                 await unless_unreadable(step)
+
+    def _rescue(self, region: int) -> bool:
+        return self._context.health.reason is None and self._metadata.checkpoints.ledger.rescue(region)
 
     async def _heal_region(self, region: int) -> bool:
         await self._storage.heal_region(region)
@@ -160,7 +174,7 @@ class Scrubber:
             for page in pages[(locations == GIVEN_UP).all(axis=1)].tolist()
             if table.lookup(page) == GIVEN_UP
         }
-        for region in table.regions.numbers():
+        async for region in table.numbers([]):
             with contextlib.suppress(Corruption):
                 lost.update(await unless_unreadable(partial(look, partial(table.lost, region))) or ())
         for page in sorted(filter(is_summary, lost)):

@@ -6,25 +6,17 @@ came, or while it was full.
 
 import logging
 from collections.abc import Callable
-from functools import partial
 
-import numpy as np
-
-from engine.arrays import NO_WORDS, Words
 from engine.context import Context
-from engine.errors import Corruption, NoSpace
+from engine.errors import NoSpace
 from engine.health import Chore
 from engine.maintenance.collection_policy import FAST_ROOMY_SHARE
 from engine.maintenance.collector import Collector
 from engine.metadata.recovery import Metadata
-from engine.patience import unless_unreadable
-from engine.storage.descriptors import METADATA_KINDS, PAGE_KINDS, Kind
+from engine.storage.descriptors import METADATA_KINDS, PAGE_KINDS, DescriptorRows, Kind
 from engine.storage.on_members import MemberStorage
 
 log = logging.getLogger("lsfs")
-
-# Each of their regions takes a row in the next checkpoint.
-_TABLE_SLOTS_PER_CHECKPOINT = 16
 
 
 class Tiering:
@@ -54,19 +46,16 @@ class Tiering:
     def has_work(self) -> bool:
         return self._is_roomy and self.spilled_count not in (0, self._stuck_count)
 
-    def _spilled(self, kinds: tuple[Kind, ...], among: Words | None) -> Words:
-        if not self._is_roomy:
-            return NO_WORDS
-        segments = self._descriptors.of_kind(*kinds) if among is None else among
-        return segments[(segments >= 0) & np.isin(self._descriptors.kinds(segments), kinds)]
+    def _spilled(self, rows: DescriptorRows) -> DescriptorRows:
+        return rows.take((rows.slots >= 0) & self._is_roomy).of_kind(*PAGE_KINDS)
 
     async def pull(self, progress: Callable[[int, int], None] = lambda done, total: None) -> None:
         """Whatever cannot be moved stays where it is, and is as safe there."""
         if not (self._is_roomy and self.spilled_count):
             return
         try:
-            await self._vacate(self._spilled((Kind.TABLE,), None), lambda: self._is_roomy)
-            await self._collector.move_all(partial(self._spilled, PAGE_KINDS), progress)
+            await self._vacate(is_fast=False, goes_on=lambda: self._is_roomy)
+            await self._collector.move_all(self._spilled, progress)
         except NoSpace as error:
             log.info("some metadata stays outside the fast tier: %s", error)
         self._stuck_count = self.spilled_count if self._is_roomy else 0
@@ -78,21 +67,22 @@ class Tiering:
         """
         if self._slots.fast.is_in_use:
             return True
-        slots = await self._regions.slots()
-        await self._vacate(slots[slots < 0], lambda: True)
+        await self._vacate(is_fast=True, goes_on=lambda: True)
         return self._descriptors.fast_free_count == self._descriptors.fast_count
 
-    async def _vacate(self, slots: Words, goes_on: Callable[[], bool]) -> None:
-        for done, slot in enumerate(slots.tolist(), 1):
+    async def _vacate(self, is_fast: bool, goes_on: Callable[[], bool]) -> None:
+        async def step() -> bool:
             await self._pace.give_way()
             await self._destager.room()
-            if not goes_on():
-                break
-            try:
-                await unless_unreadable(partial(self._regions.vacate, slot))
-            except Corruption as error:
-                log.error("cannot move the translation table: %s", error)
-            if done % _TABLE_SLOTS_PER_CHECKPOINT == 0:
-                await self._destager.checkpoint()
-        if len(slots):
+            return goes_on()
+
+        await self._regions.settle()
+        slots = {
+            slot
+            async for rows in self._descriptors.scan([], Kind.TABLE)
+            for slot in rows.slots.tolist()
+            if (slot < 0) == is_fast
+        }
+        if slots:
+            await self._regions.vacate(slots, step)
             await self._destager.checkpoint()

@@ -36,21 +36,33 @@ class Upgrader:
         self._destager = metadata.destager
         self._space, self._paging = space, paging
         self._lock = trio.Lock()
-        self.chore = Chore(context.health, self.copy_missing)
+        self.chore = Chore(context.health, self._catch_up)
 
     @property
     def has_work(self) -> bool:
-        """Whether some segment may lack its second copy."""
-        return self._slots.copies_missing
+        """Whether some segment may lack its second copy, or the pool has yet to use its ledger."""
+        return self._slots.copies_missing or self._paging.awaits_ledger
 
-    def without_copies(self) -> list[int]:
-        """Returns the segments of metadata that should have a second copy, and have none."""
+    async def _catch_up(self, progress: Callable[[int, int], None] = lambda done, total: None) -> None:
+        await self.copy_missing(progress)
+        await self._paging.adopt_ledger()
+
+    @property
+    def uncopied_count(self) -> int:
+        """How many segments of metadata should have a second copy, and have none. Open ones get it when sealed."""
         if not self._segments.keeps_copies:
+            return 0
+        counts, drafts = self._descriptors.segment_count, map(self._descriptors.peek, self._segments.drafts)
+        open_count = sum(
+            1 for draft in drafts if draft and draft.kind in COPIED_KINDS and not any(draft.layout)
+        )
+        return sum(counts[kind] for kind in COPIED_KINDS) - counts[Kind.COPY] - open_count
+
+    async def _without_copies(self) -> list[int]:
+        if not self.uncopied_count:
             return []
-        segments, copies = self._descriptors.of_kind(*COPIED_KINDS).tolist(), self._descriptors.copies
-        return [
-            segment for segment in segments if segment not in copies and self._segments.is_stored(segment)
-        ]
+        scan = self._descriptors.scan([], *COPIED_KINDS)
+        return [segment async for rows in scan for segment in rows.slots[rows.links == 0].tolist()]
 
     async def upgrade(self, progress: Callable[[int, int], None]) -> bool:
         """Sets the newest format and the standard features, and writes missing copies.
@@ -64,6 +76,7 @@ class Upgrader:
         lacking = self._space.metadata_bytes - self._space.free_bytes
         if Feature.METADATA_COPIES in missing and lacking > 0:
             raise Refused(errno.ENOSPC, f"second copies of the metadata need {lacking:,} more free bytes")
+        self._paging.require_room()
 
         def change() -> None:
             label.version, label.features = FORMAT_VERSION, label.features | missing
@@ -75,7 +88,7 @@ class Upgrader:
             await self._paging.start()
             # Segments that are still open get their copies as they are sealed.
             await self._destager.checkpoint()
-            await self.copy_missing(progress)
+            await self._catch_up(progress)
         except BaseException:
             # The background task finishes what an interrupted command began.
             self._slots.copies_missing = True
@@ -86,7 +99,7 @@ class Upgrader:
         """Writes the missing second copies, as far as there is room and the originals can be read."""
         async with self._lock:
             self._slots.copies_missing, copied = False, False
-            segments = self.without_copies()
+            segments = await self._without_copies()
             for done, segment in enumerate(segments):
                 progress(done, len(segments))
                 await self._context.pace.give_way()
@@ -94,35 +107,41 @@ class Upgrader:
                 if self._space.is_short:
                     self._slots.copies_missing = True
                     break
-                if self._segments.is_stored(segment) and segment not in self._descriptors.copies:
-                    with self._descriptors.holding(segment):
-                        outcome = await unless_unreadable(partial(self._copy, segment))
-                    copied |= bool(outcome)
-                    if outcome is None:
-                        self._context.faults.work_postponed = True
+                outcome = await unless_unreadable(partial(self._copy, segment))
+                copied |= bool(outcome)
+                if outcome is None:
+                    self._context.faults.work_postponed = True
             if copied:
                 await self._destager.checkpoint()
 
     async def _copy(self, segment: int) -> bool:
+        descriptor = await self._descriptors.fetch(segment)
+        is_stored = descriptor.kind == Kind.TABLE or self._segments.is_stored(segment)
+        if not is_stored or descriptor.copy is not None:
+            return False
+        with self._descriptors.holding(segment):
+            return await self._copy_held(segment)
+
+    async def _copy_held(self, segment: int) -> bool:
         slot = await self._slots.claim_allocated_copy(segment)
         if slot is None:
             return False
         try:
-            if self._descriptors.kind(segment) == Kind.TABLE:
+            if self._descriptors.get(segment).kind == Kind.TABLE:
                 await self._storage.regions.copy_slot(segment, slot)
             else:
                 await self._copy_stripe(segment, slot)
         finally:
-            if self._descriptors.copies.get(segment) != slot:
+            if self._descriptors.get(segment).copy != slot:
                 self._descriptors.free([slot], unpunched=True)
-        return segment in self._descriptors.copies
+        return self._descriptors.get(segment).copy is not None
 
     async def _copy_stripe(self, segment: int, slot: int) -> None:
         examination, contents = await self._storage.segment_reader.examine(segment)
         if contents.no_answer:
             raise contents.no_answer
         if examination.whole:
-            stripe = self._segments.stripe(segment)
+            stripe = self._segments.stored(segment).stripe
             shards = [
                 (shard[: stripe.body_bytes], shard[stripe.body_bytes :]) for shard in examination.shards
             ]

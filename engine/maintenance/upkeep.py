@@ -87,7 +87,7 @@ class Upkeep:
                 self._tidier.wake()
             elif not self._quiet_ticks and ticks % _COLLECT_EVERY_TICKS == 0:
                 self._collector.request(Effort.BUSY)
-            if self._segments.descriptors.unpunched_count():
+            if self._segments.descriptors.vacancy.unpunched_count:
                 self._puncher.wake()
             for work in self._member_work if ticks % _COLLECT_EVERY_TICKS == 0 else ():
                 if work.has_work and not self._space.is_short:
@@ -117,7 +117,7 @@ class Upkeep:
 
     async def _punch(self, keep: int) -> None:
         descriptors = self._segments.descriptors
-        while (surplus := descriptors.unpunched_count() - keep) > 0:
+        while (surplus := descriptors.vacancy.unpunched_count - keep) > 0:
             # A slot is out of use while it is punched, and the reserve must stay whole.
             spare = descriptors.free_count - self._space.reserve_segments
             await self._segments.return_to_host(max(1, min(surplus, _PUNCHED_TOGETHER, spare // 4)))
@@ -131,7 +131,7 @@ class Upkeep:
 
     async def settle(self) -> None:
         """Flushes, releases, destages and collects until nothing worthwhile is left, or can be read."""
-        self._collector.retry_unreadable()
+        self._collector.victims.forget()
         await unless_unreadable(self._namespace.reap)
         await unless_unreadable(self._log.checkpoint)
         # Clients that keep writing keep making garbage, so the rounds are bounded by what is there now.

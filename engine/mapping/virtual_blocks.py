@@ -18,7 +18,7 @@ from engine.mapping.counts import Counts
 from engine.mapping.summaries import Summaries
 from engine.metadata.page_store import PageStore
 from engine.metadata.pages import PageKind
-from engine.storage.descriptors import Descriptors
+from engine.storage.ledger.descriptor_table import Descriptors
 from engine.storage.stream import ID_BYTES
 
 PLACES = PageKind.PLACES.first_cell

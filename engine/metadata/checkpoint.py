@@ -1,6 +1,6 @@
 """The stored form of a checkpoint: a record of the journal, or the content of a boot side."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from engine.arrays import Word, Words, words
 from engine.encoding.tables import decode_table, encode_table
 from engine.errors import Corruption
 from engine.storage.descriptors import ID_WORDS
+from engine.storage.ledger.ledger import LedgerRows
 
 # Only the boot area of a huge pool has more, and each of its rows holds a stamp or a checksum of four bytes.
 _MOST_ROWS = 1 << 21
@@ -68,12 +69,14 @@ class Checkpoint:
     deltas: Words
     # tag (whose flag says that it voids the page's deltas), page, the two words of its location
     moves: Words
-    # segment, shape, usage; for metadata segments only
-    descriptors: Words
+    # The next three are empty where there is a ledger. They have no rows for segments of data.
+    # segment, shape, usage
+    descriptors: Words = field(default_factory=lambda: np.empty((0, 3), np.int64))
     # region, and the three words of its current side
-    regions: Words
-    # segment, and the words of its id; for metadata segments only. The table is left out if it is empty.
+    regions: Words = field(default_factory=lambda: np.empty((0, 4), np.int64))
+    # segment, and the words of its id. The table is left out if it is empty, and the last.
     ids: Words = field(default_factory=lambda: np.empty((0, 1 + ID_WORDS), np.int64))
+    ledger: LedgerRows | None = None
 
     def encode(self) -> bytes:
         """Refuses what `decode_checkpoint` would, since storing that would leave a pool that cannot be opened."""
@@ -81,18 +84,25 @@ class Checkpoint:
             raise Corruption("a checkpoint would be impossible")
         roots = words(*(getattr(self.roots, root.name) for root in fields(Roots))).reshape(-1, 1)
         tables = (roots, self.deltas, self.moves, self.descriptors, self.regions, self.ids)
+        if self.ledger:
+            return b"".join(map(encode_table, (*tables, *self.ledger)))
         return b"".join(map(encode_table, tables if len(self.ids) else tables[:-1]))
 
 
 def decode_checkpoint(data: bytes) -> Checkpoint:
     tables, offset = list[Words](), 0
-    for columns in (1, 4, 4, 3, 4, 1 + ID_WORDS):
-        if len(tables) < 5 or offset < len(data):
+    for columns in (1, 4, 4, 3, 4, 1 + ID_WORDS, *LedgerRows.widths()):
+        if len(tables) not in (5, 6) or offset < len(data):
             table, offset = decode_table(data, columns, offset, max(_MOST_ROWS, len(data) // 4))
             tables.append(table)
     if len(tables[0]) != len(fields(Roots)) or tables[0].min() < 0:
         raise Corruption("a checkpoint is malformed")
-    checkpoint = Checkpoint(Roots(*tables[0].ravel().tolist()), *tables[1:])
+    roots, deltas, moves, descriptors, regions = tables[:5]
+    checkpoint = Checkpoint(Roots(*roots.ravel().tolist()), deltas, moves, descriptors, regions)
+    if len(tables) > 5:
+        checkpoint = replace(
+            checkpoint, ids=tables[5], ledger=LedgerRows(*tables[6:]) if tables[6:] else None
+        )
     if not _is_possible(checkpoint):
         raise Corruption("a checkpoint is impossible")
     return checkpoint

@@ -1,7 +1,7 @@
 """Empties the journal, by merging each log into the thing below it, and holds writers back when it lags.
 
-Destage itself logs a move for each page. Transactions may start only while the ring, what is still
-unlogged, and that need together stay within half of it. A transaction takes at most a quarter, so a
+Destage itself logs a move for each page, and rows of the ledger. Transactions may start only while the ring, what is
+still unlogged, and that need together stay within half of it. A transaction takes at most a quarter, so a
 destage always fits.
 
 Slices of pages are read and encoded side by side, while transactions go on. A page's frozen deltas are its lock:
@@ -72,9 +72,12 @@ class Destager:
     def _pressure(self) -> float:
         """Returns how full the fullest of the journal and the logs in memory is. At 1, transactions must wait."""
         journal, store, settings = self._journal, self._store, self._context.settings
-        logged = journal.ring.used_bytes + journal.unlogged_bytes + store.deltas.page_count * ROW_BYTES
+        destage_bytes = store.deltas.page_count * ROW_BYTES + journal.ledger.bytes_to_convert(
+            store.deltas.page_count + store.table.logged_moves
+        )
         return max(
-            2 * logged / journal.ring.size_bytes,
+            2 * (journal.ring.used_bytes + journal.unlogged_bytes + destage_bytes) / journal.ring.size_bytes,
+            journal.ledger.crowding,
             store.deltas.memory_bytes / settings.delta_bytes,
             store.table.logged_moves / settings.translation_entries,
         )
@@ -124,6 +127,8 @@ class Destager:
 
     async def _relieve(self, limit: float) -> None:
         async with self._lock:
+            if self._journal.ledger.crowding >= limit * 0.75:
+                await self._journal.rewrite_boot()
             # Rows are counted at their largest until they are encoded, so a checkpoint may be enough.
             if (
                 self._pressure() >= limit
@@ -137,6 +142,11 @@ class Destager:
         """Moves all that is in the journal now into pages, the table and the boot area."""
         async with self._lock:
             await self._destage_all()
+
+    async def adopt_ledger(self) -> None:
+        await self.room()
+        async with self._lock:
+            await self._journal.adopt_ledger()
 
     async def release_old_pages(self) -> None:
         """Destages the table alone, which frees the space of superseded page copies."""

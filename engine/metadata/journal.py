@@ -1,4 +1,4 @@
-"""Makes metadata durable. Each record of the journal holds the roots, deltas, moves, descriptors and regions.
+"""Makes metadata durable. Each record of the journal holds the roots, deltas, moves and the changes to the ledger.
 
 A checkpoint takes everything that changed since the last, at one instant, and becomes durable whole:
     1. the segments that it names are written and flushed;
@@ -9,22 +9,24 @@ A checkpoint takes everything that changed since the last, at one instant, and b
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
-import numpy as np
 import trio
 
 from engine.arrays import Words, words
 from engine.context import Context
+from engine.errors import LASTING_SECONDS, Unavailable
 from engine.metadata.checkpoint import Checkpoint, sequence_of
-from engine.metadata.descriptor_pages import is_descriptor_page, rewrite_page, store_rows
+from engine.metadata.descriptor_pages import bad_pages, delete_pages, rewrite_page, store_rows
 from engine.metadata.log_tail import LogTail
 from engine.metadata.page_store import PageStore
-from engine.metadata.pages import PageKind
-from engine.storage.descriptors import ID_WORDS, METADATA_KINDS, PAGE_KINDS, Kind
+from engine.storage.descriptors import PAGE_KINDS, DescriptorRows, Kind
+from engine.storage.ledger.slot_rows import by_slot, slots_of
+from engine.storage.ledger.unpaged import id_rows, short_rows
 from engine.storage.stores import CheckpointStore, Mark, SegmentStore
 from engine.storage.stream import Stream
 
-# No delta, move or descriptor takes more than this in a record.
+# No delta or move takes more than this in a record.
 ROW_BYTES = 26
 
 
@@ -35,7 +37,8 @@ class _Cut:
     record: Checkpoint | None
     boot: Checkpoint | None
     emptied: list[int]
-    rows: int
+    # The most that the record takes in the ring.
+    record_bytes: int
 
 
 class Journal:
@@ -51,6 +54,7 @@ class Journal:
         """Each checkpoint ends the open segments of `data_streams`, since its pages may name blocks in them."""
         self._context = context
         self._checkpoints, self.ring = checkpoints, checkpoints.journal
+        self.ledger = checkpoints.ledger
         self._segments, self._descriptors = segments, segments.descriptors
         self._store = store
         self._data_streams = data_streams
@@ -63,31 +67,66 @@ class Journal:
     @property
     def unlogged_bytes(self) -> int:
         """The most that the ring must take for all that has changed so far."""
-        rows = (
-            self._store.unlogged_rows
-            + 2 * len(self._descriptors.changed)
-            + ID_WORDS * len(self._descriptors.identified)
-            + (self._cut.rows if self._cut else 0)
-        )
-        return rows * ROW_BYTES
+        waiting_bytes = self._cut.record_bytes if self._cut else 0
+        return self._store.unlogged_rows * ROW_BYTES + self._ledger_bytes + waiting_bytes
+
+    @property
+    def _ledger_bytes(self) -> int:
+        # Without a ledger, a descriptor of data takes a delta for each of its words.
+        return self.ledger.unlogged_bytes * (1 if self.ledger.is_paged else 2)
 
     @property
     def is_dirty(self) -> bool:
-        has_work = self._cut or self._descriptors.changed or self._bad_descriptor_pages()
+        has_work = self._cut or self.ledger.is_dirty or self._bad_descriptor_pages()
         return bool(has_work) or self._store.roots != self.durable
 
     def _bad_descriptor_pages(self) -> list[int]:
-        faults = self._context.faults
-        return sorted(filter(is_descriptor_page, faults.lost_pages | faults.unreadable_pages))
+        return [] if self.ledger.is_paged else bad_pages(self._context.faults)
 
     async def checkpoint(self, tail: Mark | None = None) -> None:
-        """Makes all changes so far durable. With `tail`, also writes the boot area and frees the ring up to it."""
+        """Makes all changes so far durable. With `tail`, also writes the boot area and frees the ring up to it.
+
+        Only one task at a time may give a tail.
+        """
+        if tail and self.ledger.is_paged:
+            self._context.health.require_writable()
+            if self.ledger.has_filed:
+                await self._checkpoint(None)
+                self.ledger.has_filed = False
+            await self._checkpoints.file_ledger()
+        await self._checkpoint(tail)
+        if tail:
+            self.ledger.has_filed = False
+
+    async def rewrite_boot(self) -> None:
+        """Files rows of the ledger, and writes a boot record without them. It counts as giving a tail."""
+        await self.checkpoint(self._newest_tail)
+
+    @property
+    def _newest_tail(self) -> Mark:
+        return Mark(self._store.roots.journal_position, self._store.roots.journal_chain)
+
+    async def adopt_ledger(self) -> None:
+        """Makes the checkpoints of a pool that has got the feature use it. It counts as giving a tail."""
+        async with self._lock:
+            self._context.health.require_writable()
+            if not self.ledger.is_paged:
+                with self._store.transaction():
+                    delete_pages(self._store, self._descriptors, self.ring.size_bytes // 8 // ROW_BYTES)
+                    self.ledger.begin_paging(is_switching=True)
+        await self.rewrite_boot()
+
+    async def _checkpoint(self, tail: Mark | None) -> None:
         async with self._lock:
             with trio.CancelScope(shield=True):
                 self._context.health.require_writable()
                 # One that met a full host is still waiting.
                 await self._write()
                 if tail or self.is_dirty:
+                    await self._descriptors.pay_debits()
+                    if self.ledger.is_switching:
+                        await self._checkpoints.file_ledger()
+                        tail = tail or self._newest_tail
                     if not self._segments.is_prepared():
                         await self._segments.prepare()
                     with self._context.health.stopping_on_failure():
@@ -95,55 +134,47 @@ class Journal:
                     await self._write()
 
     def _take_cut(self, tail: Mark | None) -> _Cut:
-        store, descriptors, regions = self._store, self._descriptors, self._checkpoints.regions
-        roots = store.roots
+        store, descriptors, ledger, roots = self._store, self._descriptors, self.ledger, self._store.roots
         for stream in self._data_streams:
             stream.seal()
         self._log_tail.advance()
-        # Descriptors of data segments live in pages, so they must change before the pages are sealed.
-        data = self._changed(Kind.DATA)
-        emptied = descriptors.retire_empty(Kind.DATA)
-        store_rows(store, PageKind.DESCRIPTORS, self._rows(data))
-        if len(ids := self._new_ids(data)):
-            store_rows(store, PageKind.SEGMENT_IDS, ids)
-        for page in self._bad_descriptor_pages():
-            rewrite_page(store, descriptors, page)
+        emptied = descriptors.retire_empty(Kind.DATA) if ledger.is_paged else self._store_data_descriptors()
         deltas, moves = store.seal()
-        regions.end_segment()
-        metadata = self._changed(*METADATA_KINDS)
-        retired = descriptors.retire_empty(*PAGE_KINDS, Kind.REGIONS, Kind.TABLE)
-        metadata, emptied = np.union1d(metadata, words(*retired)), emptied + retired
-        ids = self._new_ids(metadata)
-        descriptors.changed.clear()
-        descriptors.identified.clear()
+        self._checkpoints.regions.end_segment()
+        emptied += descriptors.retire_empty(*PAGE_KINDS, Kind.REGIONS, Kind.TABLE)
         roots.checkpoint += 1
         roots.segment_high = descriptors.high
         if tail:
             roots.journal_position, roots.journal_chain = tail
         frozen = dataclasses.replace(roots)
         deltas = deltas[sequence_of(deltas[:, 0]) > roots.delta_floor]
-        record = Checkpoint(frozen, deltas, moves, self._rows(metadata), regions.take_changed_rows(), ids)
-        self._context.counters.boot_records += len(metadata) + len(record.regions)
-        boot = None
-        if tail:
-            every = descriptors.of_kind(*METADATA_KINDS)
-            boot = Checkpoint(
-                frozen, deltas[:0], moves[:0], self._rows(every), regions.rows(), descriptors.id_rows(every)
-            )
-        rows = len(deltas) + len(moves) + len(metadata) + len(record.regions) + 2 * len(ids)
-        return _Cut(record, boot, emptied, rows)
+        record_bytes = (len(deltas) + len(moves)) * ROW_BYTES + self._ledger_bytes
+        record, boot = Checkpoint(frozen, deltas, moves), Checkpoint(frozen, deltas[:0], moves[:0])
+        changed = ledger.take_changed()
+        self._context.counters.boot_records += len(changed.descriptors) + len(changed.directory)
+        if not ledger.is_paged:
+            record = _unpaged(record, by_slot(changed.descriptors), changed.directory[:, :4])
+            if tail:
+                boot = _unpaged(boot, descriptors.in_memory(), ledger.directory.held_rows())
+        else:
+            boot = dataclasses.replace(boot, ledger=ledger.unfiled()) if tail else boot
+            # The first record with a ledger has no boot record to build on.
+            record = dataclasses.replace(record, ledger=boot.ledger if ledger.is_switching else changed)
+            ledger.finish_switching()
+        return _Cut(record, boot if tail else None, emptied, record_bytes)
 
-    def _new_ids(self, segments: Words) -> Words:
-        return self._descriptors.id_rows(np.intersect1d(segments, words(*self._descriptors.identified)))
-
-    def _changed(self, *kinds: Kind) -> Words:
-        segments = np.array(sorted(self._descriptors.changed), np.int64)
-        return segments[np.isin(self._descriptors.kinds(segments), kinds)]
-
-    def _rows(self, segments: Words) -> Words:
-        rows = self._descriptors.rows(segments)
-        rows[rows[:, 1] == 0, 2] = 0
-        return rows
+    def _store_data_descriptors(self) -> list[int]:
+        """Without a ledger these live in pages, so they must change before the pages are sealed."""
+        descriptors = self._descriptors
+        keys = words(*descriptors.table.changed)
+        segments = descriptors.rows(slots_of(keys)).of_kind(Kind.DATA).slots
+        emptied = descriptors.retire_empty(Kind.DATA)
+        store_rows(self._store, descriptors.rows(segments))
+        for segment in segments.tolist():
+            del descriptors.table.changed[segment]
+        for page in self._bad_descriptor_pages():
+            rewrite_page(self._store, descriptors, page)
+        return emptied
 
     async def _write(self) -> None:
         cut, counters = self._cut, self._context.counters
@@ -152,7 +183,7 @@ class Journal:
         if record := cut.record:
             await self._segments.write_sealed()
             await self._context.runtime.offload(lambda: self._checkpoints.append(record.encode()))
-            cut.record, cut.rows, self.durable = None, 0, record.roots
+            cut.record, cut.record_bytes, self.durable = None, 0, record.roots
             self._segments.free(cut.emptied)
             counters.segments_freed += len(cut.emptied)
             counters.checkpoints += 1
@@ -162,8 +193,21 @@ class Journal:
         self._context.health.notify()
 
     async def _write_boot(self, boot: Checkpoint) -> None:
+        encoded = await self._context.runtime.offload(boot.encode)
+        if len(encoded) > self._checkpoints.boot_bytes:
+            self._cut = None
+            raise Unavailable(
+                "the boot area is full of changes to regions that cannot be read", LASTING_SECONDS
+            )
         await self._context.runtime.offload(
-            lambda: self._checkpoints.write_boot(boot.roots.checkpoint, boot.encode())
+            partial(self._checkpoints.write_boot, boot.roots.checkpoint, encoded)
         )
         self.ring.tail = Mark(boot.roots.journal_position, boot.roots.journal_chain)
         self._context.counters.boot_destages += 1
+
+
+def _unpaged(checkpoint: Checkpoint, descriptors: DescriptorRows, regions: Words) -> Checkpoint:
+    metadata = descriptors.take(descriptors.kinds != Kind.DATA)
+    return dataclasses.replace(
+        checkpoint, descriptors=short_rows(metadata), regions=regions, ids=id_rows(metadata)
+    )

@@ -20,6 +20,10 @@ from engine.metadata.stored_pages import StoredPages
 from engine.metadata.translation_table import TranslationTable
 from engine.storage.descriptors import METADATA_KINDS, Kind
 from engine.storage.fetcher import Fetcher
+from engine.storage.ledger.directory import Entry
+from engine.storage.ledger.ledger import Ledger, LedgerRows
+from engine.storage.ledger.loading import count_unpaged, load_tallies, load_unfiled
+from engine.storage.ledger.unpaged import load_descriptors, load_directory, load_ids
 from engine.storage.stores import CheckpointStore, Mark, SegmentSource, SegmentStore
 from engine.storage.stream import Stream
 
@@ -43,9 +47,11 @@ class Metadata:
     faults: list[Corruption | Unavailable]
 
 
-def format_metadata(checkpoints: CheckpointStore) -> None:
+def format_metadata(checkpoints: CheckpointStore, has_ledger: bool) -> None:
     none = np.empty((0, 4), np.int64)
-    checkpoints.write_boot(0, Checkpoint(Roots(), none, none, none[:, :3], none).encode())
+    checkpoints.write_boot(
+        0, Checkpoint(Roots(), none, none, ledger=LedgerRows.empty() if has_ledger else None).encode()
+    )
 
 
 def open_metadata(
@@ -64,10 +70,11 @@ def open_metadata(
     booted, records, faults = _read_checkpoints(checkpoints, even_if_outdated)
     latest = [booted, *(record for record in records if record.roots.checkpoint > booted.roots.checkpoint)]
     roots, descriptors = latest[-1].roots, segments.descriptors
-    descriptors.load(_newest([record.descriptors for record in latest]))
-    descriptors.load_ids(_newest([record.ids for record in latest]), *METADATA_KINDS)
+    entries = _load_ledger(checkpoints.ledger, latest)
     segments.note_loaded()
-    checkpoints.regions.load(_newest([record.regions for record in latest]))
+    checkpoints.regions.load(entries)
+    if checkpoints.ledger.is_paged:
+        load_tallies(checkpoints.ledger)
     table = TranslationTable(context, roots, checkpoints.regions, descriptors, caches.locations, fetcher)
     stored = StoredPages(context, table, segments, source)
     store = PageStore(context, roots, table, stored, segments, caches.pages, fetcher)
@@ -77,14 +84,29 @@ def open_metadata(
     for record in records:
         _replay_deltas(store, record.deltas, voided)
     store.deltas.uncertain = _uncertain_pages(store.deltas, moves, records, roots.delta_floor)
-    faults += load_pages(store, descriptors)
-    segments.note_loaded()
+    if not checkpoints.ledger.is_paged:
+        faults += load_pages(store, descriptors)
+        count_unpaged(checkpoints.ledger, roots.segment_high)
+        segments.note_loaded()
     streams, log_tail = (Stream(segments, Kind.DATA), Stream(segments, Kind.DATA)), LogTail(roots)
     journal = Journal(context, checkpoints, segments, store, streams, log_tail)
     destager = Destager(context, segments, store, journal)
     return Metadata(
         fetcher, segments, source, checkpoints, store, journal, destager, *streams, log_tail, faults
     )
+
+
+def _load_ledger(ledger: Ledger, latest: list[Checkpoint]) -> list[Entry]:
+    """Takes the boot record and the later records. Returns the entries of the directory that they have."""
+    if latest[-1].ledger:
+        parts = zip(*(record.ledger for record in latest if record.ledger), strict=True)
+        rows = LedgerRows(*(_newest(list(tables)) for tables in parts))
+        return load_unfiled(ledger, rows, latest[-1].roots.segment_high)
+    if any(record.ledger for record in latest):
+        raise Corruption("a checkpoint lacks the ledger that an earlier one has")
+    load_descriptors(ledger.descriptors, _newest([record.descriptors for record in latest]))
+    load_ids(ledger.descriptors, _newest([record.ids for record in latest]), *METADATA_KINDS)
+    return load_directory(ledger, _newest([record.regions for record in latest]))
 
 
 def _read_checkpoints(

@@ -10,20 +10,22 @@ drop the old records.
 
 import enum
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable
 from functools import partial
 
 import numpy as np
 
 from engine.arrays import Words
 from engine.context import Context
-from engine.errors import Corruption, EngineError, Unavailable
+from engine.errors import Corruption, EngineError, LostRegion, Unavailable
 from engine.invariants import require
 from engine.metadata.checkpoint import Roots, make_tag, sequence_of
 from engine.metadata.location_cache import LocationCache
 from engine.metadata.locations import GIVEN_UP, Location
-from engine.storage.descriptors import Descriptors
+from engine.metadata.pages import is_catalog
 from engine.storage.fetcher import Fetcher, each
+from engine.storage.ledger.descriptor_table import Descriptors
+from engine.storage.ledger.directory import FIRST_DESCRIPTOR_REGION
 from engine.storage.stores import RegionStore
 from engine.storage.stream import ID_BYTES
 
@@ -78,10 +80,19 @@ class TranslationTable:
         region, index = divmod(page, self.regions.entries)
         is_in_memory = self.region_state(region) == RegionState.CONVERTING
         location = Location(
-            *(self._converting[region] if is_in_memory else self.regions.read(region))[index].tolist()
+            *(self._converting[region] if is_in_memory else self._read(region))[index].tolist()
         )
         self._cache.remember(page, location, self._fetcher.is_pinning)
         return location
+
+    def _read(self, region: int) -> Words:
+        try:
+            return self.regions.read(region)
+        except LostRegion:
+            # New files need the pages beyond the end of the catalog to be blank, which takes `give_up`.
+            if is_catalog(region * self.regions.entries):
+                raise
+            return np.tile(GIVEN_UP, (self.regions.entries, 1))
 
     def move(self, page: int, location: Location, drops_deltas: bool) -> None:
         """Gives a page a new location, from the next checkpoint on."""
@@ -156,7 +167,7 @@ class TranslationTable:
 
     def _try_read(self, region: int) -> Words | EngineError:
         try:
-            return self.regions.read(region)
+            return self._read(region)
         except (Corruption, Unavailable) as error:
             return error
 
@@ -193,7 +204,7 @@ class TranslationTable:
 
     def stored(self, region: int) -> tuple[Words, Words]:
         """A look that returns the pages of a region that have a location there, and those locations."""
-        entries = self.regions.read(region)
+        entries = self._read(region)
         used = entries[:, 1].nonzero()[0]
         return region * self.regions.entries + used, entries[used]
 
@@ -210,7 +221,8 @@ class TranslationTable:
         rows = np.array(logged, np.int64).reshape(-1, 3)
         return rows[:, 0], rows[:, 1:]
 
-    def scan(self) -> Iterator[tuple[Words, Words]]:
-        """Blocking call. Yields every live location. A superseded one is live until its region is converted."""
-        yield from map(self.stored, self.regions.numbers())
-        yield self.logged()
+    async def numbers(self, skipped: list[int]) -> AsyncIterator[int]:
+        """Yields the regions of this table, as `Directory.scan` does."""
+        async for region, _ in self.regions.directory.scan(skipped):
+            if region < FIRST_DESCRIPTOR_REGION:
+                yield region

@@ -207,7 +207,10 @@ async def _tidy_up(pool: Pool) -> None:
             await step()
         except Unavailable as error:
             log.warning("left some tidying up for the next mount, with nothing lost: %s", error)
-    await metadata.segments.return_to_host(len(metadata.segments.descriptors))
+    descriptors = metadata.segments.descriptors
+    await metadata.segments.return_to_host(len(descriptors))
+    while descriptors.vacancy.unpunched_count:
+        await metadata.segments.return_to_host(len(descriptors))
     pool.members.label.clean = not metadata.journal.is_dirty
     if pool.context.cipher.is_encrypting:
         pool.members.label.checkpoint_floor = metadata.journal.durable.checkpoint

@@ -82,7 +82,7 @@ class Pool:
         shortage = Wakeup()
         self.space = space = Space(context, metadata, cache, shortage)
         self.index = index = Index(context, metadata, blocks, space.spare_bytes, is_paged)
-        self.paging = paging = Paging(context, members, metadata, trees, blocks, index)
+        self.paging = paging = Paging(context, members, metadata, trees, blocks, index, space)
         self.block_reader = block_reader = BlockReader(context, metadata, cache, trees, blocks)
         self.block_cache = block_cache = new_block_cache(context.settings)
         self.cache_sizing = CacheSizing(context.settings, block_cache, store, index)

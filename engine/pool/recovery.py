@@ -153,11 +153,15 @@ async def _give_up_unreadable(context: Context, build: Callable[[bool], Pool]) -
     metadata = pool.metadata
     if metadata.faults:
         return []
-    unreadable = await survey(metadata)
+    unreadable, given_up = await survey(metadata), list[str]()
     pool.members.flush()
     pool.storage.start(was_clean=True)
-    await give_up(metadata, unreadable, pool.catalog)
-    return unreadable.describe()
+    while True:
+        await give_up(metadata, unreadable, pool.catalog)
+        given_up += unreadable.describe()
+        if not unreadable.may_hide_more:
+            return list(dict.fromkeys(given_up))
+        unreadable = await survey(metadata)
 
 
 async def _replay(pool: Pool, operations: Iterable[Operation], mode: Mode) -> None:

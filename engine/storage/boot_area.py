@@ -1,4 +1,4 @@
-"""The boot area is the root of the metadata: it locates the journal's tail, the regions and the metadata segments.
+"""The boot area is the root of the metadata: it locates the journal's tail, and has the unfiled rows of the ledger.
 
 It has two sides, written in turn. A side is written only after the journal has all that it says, so the
 older side and the journal together always give the same state as the newer.

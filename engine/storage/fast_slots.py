@@ -4,12 +4,11 @@ They are used from the start of the members on, allocated on the host ahead of t
 So a host that fills makes metadata spill over to the ordinary members, and never fails a write to the tier.
 """
 
-import itertools
 from collections.abc import Iterator
 
 from engine.context import Context
 from engine.settings import MIB
-from engine.storage.descriptors import Descriptors
+from engine.storage.ledger.descriptor_table import Descriptors
 from engine.storage.members import Member, Members
 
 # The segments that are open in the tier may each need a slot there for their second copy.
@@ -63,7 +62,7 @@ class FastSlots:
         return max(0, reach - self._used - _SLOTS_FOR_COPIES)
 
     def _wanted(self, ahead: int) -> int:
-        return min(self._descriptors.fast_count, max(self._descriptors.fast_high, self._used + ahead))
+        return min(self._descriptors.fast_count, max(self._descriptors.vacancy.fast.high, self._used + ahead))
 
     @property
     def is_prepared(self) -> bool:
@@ -88,8 +87,7 @@ class FastSlots:
 
     def free_slots(self) -> Iterator[int]:
         """Yields the free slots that are allocated, in order."""
-        lowest = -self._allocated
-        return itertools.takewhile(lambda slot: slot >= lowest, self._descriptors.free_fast_slots())
+        return self._descriptors.vacancy.fast_slots(self._allocated)
 
     def choose(self) -> int | None:
         """Returns a slot for a new segment, or None if that has to spill over."""

@@ -18,20 +18,22 @@ class Feature(enum.IntFlag):
     ENCRYPTION = 1 << 5
     # Some members are fast, and hold the logs and metadata. Set only while the pool has such a member.
     FAST_TIER = 1 << 6
+    # Descriptors and the directory of regions may lie in regions, so that the boot area need not list them all.
+    LEDGER = 1 << 7
     # The summaries of counts and the index's tables have upper arrays, so that a mount need not read them.
     PAGED_SUMMARIES = 1 << 9
 
 
 NO_FEATURES = Feature(0)
 ENCRYPTION_FEATURES = Feature.SEGMENT_IDS | Feature.ENCRYPTION
-BUCKET_FEATURES = Feature.BYTE_RANGES | Feature.SEGMENT_IDS | Feature.BUCKET | Feature.PAGED_SUMMARIES
+# Every new pool gets these, so that what it keeps in memory does not grow with it.
+PAGING_FEATURES = Feature.LEDGER | Feature.PAGED_SUMMARIES
+BUCKET_FEATURES = Feature.BYTE_RANGES | Feature.SEGMENT_IDS | Feature.BUCKET | PAGING_FEATURES
 
 
 def standard_features(parity: int) -> Feature:
     """Returns the features that a new or upgraded pool gets."""
-    return (
-        Feature.BYTE_RANGES | Feature.PAGED_SUMMARIES | (NO_FEATURES if parity else Feature.METADATA_COPIES)
-    )
+    return Feature.BYTE_RANGES | PAGING_FEATURES | (NO_FEATURES if parity else Feature.METADATA_COPIES)
 
 
 class FeatureFlags(Protocol):

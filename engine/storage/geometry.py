@@ -23,7 +23,7 @@ MAX_SEGMENTS = 1 << 29
 MAX_SLOT_BYTES = 2 * MIB
 # A descriptor counts a segment's sectors in 12 bits.
 MAX_BUCKET_SLOT_BYTES = 16 * MIB
-# The descriptors of a pool in a bucket are bounded by nothing but this.
+# The boot area lists each segment that holds regions, and has room for those of a pool of so many.
 MAX_BUCKET_SEGMENTS = 1 << 25
 
 
@@ -55,13 +55,13 @@ class Geometry:
         # A segment is built in memory, and a small pool needs enough segments to collect among.
         limit = min(MAX_SLOT_BYTES, 8 * MIB // data_members, max(MIB // 4, member_bytes // 512))
         slot_bytes = 1 << limit.bit_length() - 1
-        boot_bytes = min(256, 1 + (member_bytes * data_members >> 38)) * MIB
-        return cls(slot_bytes, boot_bytes, 8 * MIB, 8 * MIB, 1024, min(12, 12 * MIB // slot_bytes))
+        # In a large pool nearly every page that is written changes a region of its own, so those are one sector.
+        return cls(slot_bytes, MIB, 8 * MIB, 8 * MIB, 256, min(12, 12 * MIB // slot_bytes))
 
     @classmethod
-    def for_bucket(cls, size_bytes: int) -> "Geometry":
+    def for_bucket(cls) -> "Geometry":
         """Objects are large, since each costs a request. So is the write log, since each checkpoint ends some."""
-        return cls(9 * MIB, (1 + (size_bytes >> 42)) * MIB, 8 * MIB, 16 * MIB, 1024, 0)
+        return cls(9 * MIB, MIB, 8 * MIB, 16 * MIB, 1024, 0)
 
     def is_sane(self, most_slot_bytes: int = MAX_SLOT_BYTES) -> bool:
         sizes = (self.slot_bytes, self.boot_bytes, self.journal_bytes, self.write_log_bytes)

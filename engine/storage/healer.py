@@ -5,7 +5,7 @@ from collections import deque
 from functools import partial
 
 from engine.context import Context
-from engine.errors import NoSpace, Stopped
+from engine.errors import Corruption, NoSpace, Stopped, Unavailable
 from engine.health import Chore
 from engine.storage.device import SECTOR_BYTES
 from engine.storage.members import Members
@@ -41,8 +41,11 @@ class Healer:
         while self._reported:
             stored, examination = self._reported.popleft()
             # A read that raced with the reuse of its slot saw another segment's bytes, and no damage.
-            if self._segments.is_current(stored):
-                self._charge(stored, examination)
+            # Where the descriptor has left memory, that is found out before healing.
+            is_known = self._segments.descriptors.peek(stored.segment) is not None
+            if not is_known or self._segments.is_current(stored):
+                if is_known:
+                    self._charge(stored, examination)
                 if (
                     examination.fixes
                     and self._context.health.reason is None
@@ -62,6 +65,10 @@ class Healer:
             await self.heal(*self._waiting.popitem())
 
     async def heal(self, stored: Stored, examination: Examination) -> None:
+        try:
+            await self._segments.descriptors.fetch(stored.segment)
+        except (Corruption, Unavailable):
+            return
         if not self._segments.is_current(stored):
             return
         self._charge(stored, examination)

@@ -10,7 +10,7 @@ from engine.encoding.block_words import CODECS
 from engine.encoding.checksum import checksum
 from engine.errors import Corruption, Refused
 from engine.keys.slots import KeySlot
-from engine.storage.features import BUCKET_FEATURES, NO_FEATURES, Feature
+from engine.storage.features import BUCKET_FEATURES, NO_FEATURES, PAGING_FEATURES, Feature
 from engine.storage.geometry import (
     LABEL_BYTES,
     MAX_BUCKET_SEGMENTS,
@@ -198,8 +198,7 @@ def _decode_extensions(data: bytes, offset: int) -> dict[int, tuple[int, ...]]:
 
 def _suits_a_bucket(label: Label) -> bool:
     return (
-        label.features & ~(Feature.DEFERRED_WRITES | Feature.ENCRYPTION) | Feature.PAGED_SUMMARIES
-        == BUCKET_FEATURES
+        label.features & ~(Feature.DEFERRED_WRITES | Feature.ENCRYPTION) | PAGING_FEATURES == BUCKET_FEATURES
         and label.geometry.is_sane(MAX_BUCKET_SLOT_BYTES)
         and label.slot_count <= MAX_BUCKET_SEGMENTS
         and [(member.position, member.role) for member in label.members] == [(0, Role.ACTIVE)]

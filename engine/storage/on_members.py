@@ -1,10 +1,10 @@
 """Builds the stores of `engine.storage.stores` on a pool's members."""
 
 from engine.context import Context
-from engine.storage.checkpoints import Checkpoints
-from engine.storage.descriptors import Descriptors
-from engine.storage.features import Feature
+from engine.storage.checkpoints import Checkpoints, ledger_sizes
 from engine.storage.fetcher import Fetcher
+from engine.storage.ledger.ledger import Ledger
+from engine.storage.ledger.region_cache import RegionCache
 from engine.storage.logs import Logs
 from engine.storage.members import Members
 from engine.storage.mirror import Mirror
@@ -27,24 +27,33 @@ class MemberStorage:
     """
 
     def __init__(
-        self, context: Context, members: Members, reads: Reads, fetcher: Fetcher, trusted: bool
+        self,
+        context: Context,
+        members: Members,
+        reads: Reads,
+        fetcher: Fetcher,
+        cache: RegionCache,
+        trusted: bool,
     ) -> None:
         """Without `trusted`, no segment is freed until a repair has recounted the live bytes."""
-        geometry, label = members.geometry, members.label
-        self.members, self.reads, has_ids = members, reads, Feature.SEGMENT_IDS in label.features
-        descriptors = Descriptors(
-            label.slot_count, geometry.spare_slots, trusted, has_ids, label.fast_slot_count
+        self.members, self.reads = members, reads
+        ledger = Ledger(
+            context,
+            ledger_sizes(members.label),
+            fetcher,
+            cache,
+            lambda region: self.regions.read(region),
+            trusted,
         )
+        descriptors = ledger.descriptors
         self.slots = slots = Slots(context, members, descriptors)
         io = StripeIO(members, reads, context.counters)
         self.segments = segments = Segments(context, members, io, descriptors, slots)
         self.segment_reader = SegmentReader(context, members, reads, io, segments, fetcher)
         mirrors = [Mirror(members, reads, context.counters, True, is_fast) for is_fast in (False, True)]
-        self.regions = Regions(context, mirrors, geometry, descriptors, slots, fetcher)
+        self.regions: Regions = Regions(context, mirrors, members.geometry, ledger, slots, fetcher)
         logs = Logs(context, members, reads)
-        # Ids take up to half as much room again as the descriptors and regions do.
-        boot_bytes = geometry.boot_bytes * 2 // 3 if has_ids else geometry.boot_bytes
-        self.checkpoints = Checkpoints(context, members, logs, self.regions, members.flush, boot_bytes)
+        self.checkpoints = Checkpoints(context, members, logs, ledger, self.regions, members.flush)
         self.write_log = logs.write_log
         self.chores = (segments.writer, self.segment_reader.healer.chore, self.regions.healer)
 
@@ -52,7 +61,7 @@ class MemberStorage:
         if not was_clean:
             geometry = self.members.geometry
             unnamed = geometry.journal_bytes * _DATA_PER_JOURNAL_BYTE // geometry.slot_bytes
-            self.segments.descriptors.suspect_leftovers(unnamed)
+            self.segments.descriptors.vacancy.ordinary.suspect_all(unnamed)
 
     async def examine(self, segment: int) -> Contents:
         return (await self.segment_reader.examine(segment))[1]

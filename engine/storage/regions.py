@@ -1,39 +1,38 @@
-"""The stored translation table: regions of entries, each with two sides, mirrored on every member of a tier.
+"""The regions of a pool on members. Each has two sides, and is mirrored on every member of a tier.
 
-The directory says which side of a region is current and what its checksum is. It lives in the boot area.
+The directory says which side of a region is current, and what its checksum is.
 """
 
 import contextlib
-from collections.abc import Mapping, Sequence
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 import trio
 
-from engine.arrays import NO_WORDS, Bytes, Words
+from engine.arrays import Bytes, Words
 from engine.context import Context
 from engine.encoding.checksum import checksum
 from engine.errors import Corruption, Unavailable
 from engine.health import Chore
 from engine.invariants import require
 from engine.keys.cipher import Purpose
-from engine.storage.descriptors import Descriptors, Kind
+from engine.patience import unless_unreadable
+from engine.storage.descriptors import Kind, link_word
 from engine.storage.device import SECTOR_BYTES
-from engine.storage.fetcher import Fetcher, Want
+from engine.storage.fetcher import Fetcher, Want, each
 from engine.storage.geometry import Area, Geometry
+from engine.storage.ledger.directory import LOST, Entry
+from engine.storage.ledger.ledger import Ledger
 from engine.storage.members import Member
 from engine.storage.mirror import Mirror
 from engine.storage.slots import Slots
+from engine.storage.table_slots import TableSlots
+
+log = logging.getLogger("lsfs")
 
 _LOCATION_BYTES = 16
-
-
-class Side(NamedTuple):
-    segment: int
-    # The region's place in the segment's slot times two, plus the side.
-    index: int  # type: ignore[assignment]
-    checksum: int
 
 
 class Regions:
@@ -44,7 +43,7 @@ class Regions:
         context: Context,
         mirrors: Sequence[Mirror],
         geometry: Geometry,
-        descriptors: Descriptors,
+        ledger: Ledger,
         slots: Slots,
         fetcher: Fetcher,
     ) -> None:
@@ -53,70 +52,51 @@ class Regions:
         self._fetcher = fetcher
         self._mirrors = mirrors
         self._geometry = geometry
-        self._descriptors = descriptors
-        self._slots = slots
+        self._descriptors, self.directory = ledger.descriptors, ledger.directory
         self.entries = geometry.region_entries
         self._cipher, self._region_bytes = context.cipher, _LOCATION_BYTES * self.entries
         self._sealed_bytes = self._region_bytes + context.cipher.overhead_bytes
         self._side_bytes = -(-self._sealed_bytes // SECTOR_BYTES) * SECTOR_BYTES
         self._sides_per_slot = geometry.slot_bytes // 2 // self._side_bytes
-        self.directory: dict[int, Side] = {}
-        # The first side of each place in the table's slots that no region has.
-        self._unused: list[Side] = []
-        self._changed: set[int] = set()
-        # Held while any side is written, so that mending an old version never overwrites a new one.
+        self._table_slots = TableSlots(ledger.descriptors, slots, self._sides_per_slot // 2)
+        # Held while any side is written or any entry changes, so that an old version never overwrites a new one.
         self._writing = trio.Lock()
+        # Held, before the other, by the one task that may have closed some slots.
+        self._rearranging = trio.Lock()
         # Regions whose first copy failed. Any thread may add to it.
         self._suspect: set[int] = set()
         self.healer = Chore(context.health, self.heal_suspects)
 
-    def load(self, rows: Words) -> None:
-        for region, *side in rows.tolist():
-            self.directory[region] = Side(*side)
-        slots = set(self._descriptors.of_kind(Kind.TABLE).tolist())
-        if any(
-            s.segment not in slots or not 0 <= s.index < self._sides_per_slot for s in self.directory.values()
-        ):
-            raise Corruption("the boot area puts a region of the translation table where none can be")
-        used = {(side.segment, side.index & ~1) for side in self.directory.values()}
-        self._unused = [side for slot in sorted(slots) for side in self._places(slot) if side[:2] not in used]
-
-    def numbers(self) -> list[int]:
-        return sorted(self.directory)
-
-    def rows(self) -> Words:
-        return self._rows(self.numbers())
-
-    def take_changed_rows(self) -> Words:
-        changed, self._changed = self._changed, set()
-        return self._rows(sorted(changed))
+    def load(self, entries: list[Entry]) -> None:
+        for entry in entries:
+            descriptor = self._descriptors.peek(entry.segment)
+            slots = np.array([entry.segment, entry.copy or 0])
+            is_placed = (
+                0 <= entry.position < self._sides_per_slot and self._descriptors.are_slots(slots).all()
+            )
+            if entry != LOST and not (is_placed and (descriptor is None or descriptor.kind == Kind.TABLE)):
+                raise Corruption("the boot area puts a region where none can be")
+        self._table_slots.load(entries)
 
     def end_segment(self) -> None:
         pass
 
-    def live_bytes(self) -> tuple[Words, Words]:
-        return NO_WORDS, NO_WORDS
+    def live_bytes(self, entry: Entry) -> int:
+        return 0
 
-    def _rows(self, regions: list[int]) -> Words:
-        return np.array([(region, *self.directory[region]) for region in regions], np.int64).reshape(-1, 4)
-
-    def _places(self, segment: int) -> list[Side]:
-        return [Side(segment, index, 0) for index in range(0, self._sides_per_slot - 1, 2)]
-
-    def _mirror(self, side: Side) -> Mirror:
+    def _mirror(self, side: Entry) -> Mirror:
         return self._mirrors[side.segment < 0]
 
-    def _area(self, side: Side, copy: int | None = None) -> Area:
+    def _area(self, side: Entry) -> Area:
         area = self._geometry.slot_area(side.segment)
-        copy = self._descriptors.copies.get(side.segment, copy)
-        if copy is not None:
-            area = Area(area.first, self._geometry.slot_offset(copy), area.length)
-        return area.part(side.index * self._side_bytes, self._side_bytes)
+        if side.copy is not None:
+            area = Area(area.first, self._geometry.slot_offset(side.copy), area.length)
+        return area.part(side.position * self._side_bytes, self._side_bytes)
 
     def read(self, region: int) -> Words:
-        if region not in self.directory:
+        if (side := self.directory.find(region)) is None:
             return np.zeros((self.entries, 2), np.int64)
-        data = self._unsealed(region, self._stored(region))
+        data = self._unsealed(region, self._stored(region, side))
         assert data is not None
         return np.frombuffer(data, np.int64).reshape(-1, 2)
 
@@ -127,11 +107,10 @@ class Regions:
         """Returns what the directory keeps to tell this version of a region from any other."""
         return self._cipher.mark(data[: self._sealed_bytes]) or checksum(data)
 
-    def _verified(self, region: int, side: Side, data: Bytes | None) -> Bytes | None:
+    def _verified(self, region: int, side: Entry, data: Bytes | None) -> Bytes | None:
         return data if data and self._proof(data) == side.checksum and self._unsealed(region, data) else None
 
-    def _stored(self, region: int) -> Bytes:
-        side = self.directory[region]
+    def _stored(self, region: int, side: Entry) -> Bytes:
         area = self._area(side)
         read = partial(self._read, region, side, area)
         return self._fetcher.get(
@@ -143,7 +122,7 @@ class Regions:
             )
         )
 
-    def _read(self, region: int, side: Side, area: Area) -> Bytes:
+    def _read(self, region: int, side: Entry, area: Area) -> Bytes:
         unanswered: list[Member] = []
         for attempt, data in enumerate(self._mirror(side).copies(area, unanswered)):
             if self._verified(region, side, data):
@@ -152,8 +131,8 @@ class Regions:
                 self._mirror(side).answered(area)
                 return data
         if unanswered:
-            raise self._mirror(side).no_answer("a region of the translation table", area, unanswered)
-        raise Corruption("every copy of a region of the translation table is damaged")
+            raise self._mirror(side).no_answer("a region of metadata", area, unanswered)
+        raise Corruption("every copy of a region of metadata is damaged")
 
     def _review(self) -> None:
         if self._suspect:
@@ -172,27 +151,19 @@ class Regions:
         Without `blame`, a member may lack it only because it is new.
         """
         async with self._writing:
-            side = self.directory[region]
+            if (side := await self._current(region)) is None:
+                return []
             area = self._area(side)
             data = await self._context.watchdog.read(partial(self._read, region, side, area))
             await self._context.runtime.offload(partial(self._mirror(side).heal, area, data, blame))
             return await self._context.watchdog.read(partial(self._mirror(side).lacking, area, data))
 
-    async def copy_slot(self, segment: int, copy: int) -> None:
-        """Moves the second copies of the regions in one slot to a slot of their own, which has been claimed."""
-        async with self._writing:
-            if segment in self._descriptors.copies:
-                return
-            for region, side in list(self.directory.items()):
-                if side.segment == segment:
-                    with contextlib.suppress(Corruption):
-                        data = await self._fetcher.look(partial(self._stored, region))
-                        heal = partial(self._mirror(side).heal, self._area(side, copy), data, False)
-                        await self._context.runtime.offload(heal)
-            self._descriptors.describe_copy(copy, segment)
+    async def _current(self, region: int) -> Entry | None:
+        entry = await self._fetcher.look(partial(self.directory.get, region))
+        return None if entry == LOST else entry
 
     async def replace(self, contents: Mapping[int, Words]) -> None:
-        written: dict[int, Side] = {}
+        written: dict[int, Entry] = {}
 
         def write() -> None:
             for region, locations in contents.items():
@@ -203,67 +174,102 @@ class Regions:
                 written[region] = targets[region]._replace(checksum=self._proof(data))
 
         async with self._writing:
-            new = [region for region in contents if region not in self.directory]
-            places = await self._vacant(len(new))
-            targets = dict(zip(new, places, strict=True))
-            for region in contents.keys() - targets.keys():
-                targets[region] = self.directory[region]._replace(index=self.directory[region].index ^ 1)
+            current = await self._fetcher.look(partial(each, self.directory.get, list(contents)))
+            targets = {
+                region: side._replace(position=side.position ^ 1)
+                for region, side in zip(contents, current, strict=True)
+                if side and side != LOST
+            }
+            new = [region for region in contents if region not in targets]
+            places = await self._table_slots.vacant(len(new))
+            targets.update(zip(new, places, strict=True))
             await self._context.runtime.offload(write)
-            self._occupy(places, written)
+            self._table_slots.occupy(places)
+            for region, side in written.items():
+                self.directory.set(region, side, is_new=region in new)
 
-    def _write(self, side: Side, data: Bytes) -> None:
+    def _write(self, side: Entry, data: Bytes) -> None:
         self._context.counters.metadata_bytes_written += self._mirror(side).write(self._area(side), data)
 
-    def _occupy(self, places: list[Side], written: dict[int, Side]) -> None:
-        self._unused = [side for side in self._unused if side not in places]
-        self.directory.update(written)
-        self._changed.update(written)
-
-    async def _vacant(self, count: int, besides: int | None = None) -> list[Side]:
-        """Returns places for regions, in the fast tier as far as it has room, and never in the slot `besides`."""
-        only_fast = bool(self._slots.fast.room)
-        while True:
-            places = sorted(
-                side
-                for side in self._unused
-                if side.segment != besides
-                and (self._slots.fast.is_in_use if side.segment < 0 else not only_fast)
-            )
-            if len(places) >= count:
-                return places[:count]
-            only_fast &= await self._add_slot() < 0
-
-    async def slots(self) -> Words:
-        """Returns the slots of the table, with any that is being added right now."""
+    async def settle(self) -> None:
+        """Returns once any slot that is being added to the table right now has its descriptor."""
         async with self._writing:
-            return self._descriptors.of_kind(Kind.TABLE)
+            pass
 
-    async def vacate(self, segment: int) -> None:
-        """Moves all regions out of a slot of the table, which the next checkpoint frees.
+    async def _regions_in(self, slots: set[int]) -> dict[int, list[int]] | None:
+        """Returns the regions in each of some slots that are closed, or None if not all can be found."""
+        await self.settle()
+        found: dict[int, list[int]] = {slot: [] for slot in slots}
+        skipped: list[int] = []
+        async for region, side in self.directory.scan(skipped):
+            if side != LOST and side.segment in found:
+                found[side.segment].append(region)
+        return None if skipped else found
 
-        Their old places are never written again, so until then the last checkpoint stays whole.
+    @contextlib.asynccontextmanager
+    async def _closing(self, slots: set[int]) -> AsyncIterator[None]:
+        async with self._rearranging:
+            self._table_slots.closed = slots
+            try:
+                yield
+            finally:
+                self._table_slots.closed = set()
+
+    async def copy_slot(self, segment: int, copy: int) -> None:
+        """Moves the second copies of the regions in a slot, which is held, to a slot that has been claimed."""
+        async with self._closing({segment}):
+            if found := await self._regions_in({segment}):
+                async with self._writing:
+                    await self._copy_regions(found[segment], segment, copy)
+
+    async def _copy_regions(self, regions: list[int], segment: int, copy: int) -> None:
+        sides = await self._fetcher.look(partial(each, self.directory.get, regions))
+        linked = {}
+        for region, side in zip(regions, sides, strict=True):
+            if side and side.segment == segment:
+                linked[region] = side._replace(link=link_word(copy))
+                with contextlib.suppress(Corruption):
+                    data = await self._fetcher.look(partial(self._stored, region, side))
+                    heal = partial(self._mirror(side).heal, self._area(linked[region]), data, False)
+                    await self._context.runtime.offload(heal)
+        if self._descriptors.get(segment).copy is None:
+            self._descriptors.describe_copy(copy, segment)
+            for region, side in linked.items():
+                self.directory.set(region, side)
+
+    async def vacate(self, slots: set[int], goes_on: Callable[[], Awaitable[bool]]) -> None:
+        """Moves all regions out of some slots of the table, which the next checkpoint frees, while `goes_on`.
+
+        Their old places are never written again, so until then the last checkpoint stays whole. A slot with a region
+        that cannot be read stays.
         """
-        async with self._writing:
-            if self._descriptors.kind(segment) != Kind.TABLE:
-                return
-            sides = {region: side for region, side in self.directory.items() if side.segment == segment}
-            places = await self._vacant(len(sides), besides=segment)
-            written = {}
-            for (region, side), place in zip(sides.items(), places, strict=True):
-                data = await self._context.watchdog.read(partial(self._read, region, side, self._area(side)))
-                written[region] = target = place._replace(checksum=side.checksum)
-                await self._context.runtime.offload(partial(self._write, target, data))
-                await self._context.watchdog.read(
-                    partial(self._mirror(target).require_held, self._area(target), data)
-                )
-            self._occupy(places, written)
-            self._unused = [side for side in self._unused if side.segment != segment]
-            self._descriptors.abandon(segment)
+        async with self._closing(slots):
+            for slot, regions in sorted((await self._regions_in(slots) or {}).items()):
+                if not await goes_on():
+                    return
+                try:
+                    await unless_unreadable(partial(self._vacate_slot, slot, regions))
+                except Corruption as error:
+                    log.error("cannot move a region: %s", error)
 
-    async def _add_slot(self) -> int:
-        with trio.CancelScope(shield=True):
-            segment = await self._slots.claim_allocated(Kind.TABLE)
-            self._unused += self._places(segment)
-            if (copy := await self._slots.claim_allocated_copy(segment)) is not None:
-                self._descriptors.describe_copy(copy, segment)
-        return segment
+    async def _vacate_slot(self, slot: int, regions: list[int]) -> None:
+        async with self._writing:
+            if (await self._descriptors.fetch(slot)).kind != Kind.TABLE:
+                return
+            with self._descriptors.holding(slot):
+                sides = await self._fetcher.look(partial(each, self.directory.get, regions))
+                moved = {region: side for region, side in zip(regions, sides, strict=True) if side}
+                places, written = await self._table_slots.vacant(len(moved)), {}
+                for (region, side), place in zip(moved.items(), places, strict=True):
+                    written[region] = await self._move(region, side, place)
+                self._table_slots.occupy(places)
+                for region, side in written.items():
+                    self.directory.set(region, side)
+                self._table_slots.abandon(slot)
+
+    async def _move(self, region: int, side: Entry, place: Entry) -> Entry:
+        read, target = self._context.watchdog.read, place._replace(checksum=side.checksum)
+        data = await read(partial(self._read, region, side, self._area(side)))
+        await self._context.runtime.offload(partial(self._write, target, data))
+        await read(partial(self._mirror(target).require_held, self._area(target), data))
+        return target

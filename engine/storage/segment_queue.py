@@ -12,7 +12,7 @@ from engine.arrays import Octets, aligned_buffer
 from engine.context import Context
 from engine.errors import NoSpace
 from engine.health import Chore
-from engine.storage.descriptors import Descriptors
+from engine.storage.ledger.descriptor_table import Descriptors
 from engine.storage.stores import HOST_FULL, Draft
 
 log = logging.getLogger("lsfs")
@@ -43,9 +43,7 @@ class SegmentQueue(abc.ABC):
         await self._context.runtime.offload(self._measure)
 
     def is_stored(self, segment: int) -> bool:
-        # The caller may have got the number from a fast tier that has been removed since.
-        exists = segment >= -self.descriptors.fast_count
-        return exists and bool(self.descriptors.shape[segment]) and segment not in self.drafts
+        return segment not in self.drafts and any(self.descriptors.get(segment).layout)
 
     def _new_draft(self, segment: int, payload_bytes: int, unit_bytes: int) -> Draft:
         # The segments of the two tiers may differ in size.

@@ -63,39 +63,27 @@ class SegmentReader:
     def read_cached(self, segment: int, offset: int, length: int) -> Bytes | None:
         if draft := self._segments.drafts.get(segment):
             return draft.payload[offset : offset + length].tobytes()
-        try:
-            stripe = self._segments.stripe(segment)
-        except Corruption:
+        if (stored := self._segments.peek(segment)) is None:
             return None
-        data = self._io.read_cached(segment, stripe, *self._cipher.stored_extent(offset, length))
-        return data and self._cipher.unseal_extent(
-            self._segments.descriptors.unique(segment), offset, length, data
-        )
+        data = self._io.read_cached(segment, stored.stripe, *self._cipher.stored_extent(offset, length))
+        return data and self._cipher.unseal_extent(stored.unique, offset, length, data)
 
     def locate(self, segment: int) -> Placement | None:
-        if segment in self._segments.drafts:
+        if segment in self._segments.drafts or (stored := self._segments.peek(segment)) is None:
             return None
-        try:
-            placement = self._io.placement(segment, self._segments.stripe(segment))
-        except Corruption:
-            return None
-        return placement._replace(
-            cipher_key=self._cipher.segment_key(self._segments.descriptors.unique(segment))
-        )
+        placement = self._io.placement(segment, stored.stripe)
+        return placement._replace(cipher_key=self._cipher.segment_key(stored.unique))
 
     async def gather(self, extents: Iterable[tuple[int, int, int]]) -> None:
-        pass
+        await self._segments.descriptors.preload({segment for segment, _, _ in extents})
 
     def read(self, segment: int, offset: int, length: int) -> Bytes:
         if draft := self._segments.drafts.get(segment):
             return draft.payload[offset : offset + length].tobytes().ljust(length, b"\0")
-        try:
-            data = self._io.read(
-                segment, self._segments.stripe(segment), *self._cipher.stored_extent(offset, length)
-            )
-        except Corruption:
+        if (stored := self._segments.peek(segment)) is None:
             return bytes(length)
-        return self._cipher.unseal_extent(self._segments.descriptors.unique(segment), offset, length, data)
+        data = self._io.read(segment, stored.stripe, *self._cipher.stored_extent(offset, length))
+        return self._cipher.unseal_extent(stored.unique, offset, length, data)
 
     def verified(
         self, segment: int, offset: int, length: int, item: Hashable, verify: Callable[[Bytes], T | None]

@@ -12,8 +12,9 @@ from engine.arrays import Octets, aligned_buffer
 from engine.context import Context
 from engine.errors import Corruption
 from engine.invariants import require
-from engine.storage.descriptors import ID_WORDS, UNIQUE_BYTES, Descriptors, Kind
+from engine.storage.descriptors import ID_WORDS, UNIQUE_BYTES, Descriptor, Kind
 from engine.storage.geometry import MAX_MEMBERS
+from engine.storage.ledger.descriptor_table import Descriptors
 from engine.storage.members import Members
 from engine.storage.segment_queue import SegmentQueue
 from engine.storage.slots import Slot, Slots
@@ -30,7 +31,7 @@ class Stored(NamedTuple):
     slots: tuple[int, ...]
     stripe: Stripe
     stamp: int
-    # The random part of its id, if it has one.
+    # The random part of its id, which is zeros if it has none.
     unique: bytes
 
 
@@ -67,8 +68,8 @@ class Segments(SegmentQueue):
     def full_stripe(self, mask: int | None = None) -> Stripe:
         return full_stripe(mask or self._members.stripe_mask(), self.parity, self.slot_bytes)
 
-    def stripe(self, segment: int) -> Stripe:
-        layout = self.descriptors.layout(segment)
+    def stripe(self, segment: int, descriptor: Descriptor) -> Stripe:
+        layout = descriptor.layout
         stripe = self._stripes.get(layout)
         if stripe is None:
             mask, body_sectors = layout
@@ -79,15 +80,25 @@ class Segments(SegmentQueue):
         return stripe
 
     def stored(self, segment: int) -> Stored:
-        stripe, copy = self.stripe(segment), self.descriptors.copies.get(segment)
-        slots = (segment,) if copy is None else (segment, copy)
-        return Stored(
-            segment, slots, stripe, self.descriptors.stamp(segment), self.descriptors.unique(segment)
-        )
+        """A look that returns where a segment lies."""
+        return self._stored(segment, self.descriptors.get(segment))
+
+    def peek(self, segment: int) -> Stored | None:
+        """Does the same if the descriptor is in memory, and is that of a sealed segment. Any thread may call it."""
+        descriptor = self.descriptors.peek(segment)
+        try:
+            return descriptor and self._stored(segment, descriptor)
+        except Corruption:
+            return None
+
+    def _stored(self, segment: int, descriptor: Descriptor) -> Stored:
+        slots = (segment,) if descriptor.copy is None else (segment, descriptor.copy)
+        return Stored(segment, slots, self.stripe(segment, descriptor), descriptor.stamp, descriptor.unique)
 
     def is_current(self, stored: Stored) -> bool:
+        """A look that returns whether a slot still holds the same segment."""
         segment = stored.segment
-        return self.is_stored(segment) and self.descriptors.stamp(segment) == stored.stamp
+        return self.is_stored(segment) and self.descriptors.get(segment).stamp == stored.stamp
 
     @property
     def segment_bytes(self) -> int:
@@ -155,8 +166,9 @@ class Segments(SegmentQueue):
             self.descriptors.identify(segment, np.frombuffer(unique.ljust(8 * ID_WORDS, b"\0"), np.int64))
         if copy := self._slots.claim_copy(segment):
             self.descriptors.describe_copy(copy.number, segment)
+        descriptor = self.descriptors.get(segment)
         sealed = _Sealed(
-            draft, self.descriptors.kind(segment), self.stripe(segment), stamp, unique, own, copy
+            draft, Kind(descriptor.kind), self.stripe(segment, descriptor), stamp, unique, own, copy
         )
         self._enqueue(draft, partial(self._write, sealed))
 

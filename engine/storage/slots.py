@@ -15,9 +15,10 @@ import trio
 from engine.context import Context
 from engine.errors import NoSpace
 from engine.settings import MIB
-from engine.storage.descriptors import COPIED_KINDS, Descriptors, Kind
+from engine.storage.descriptors import COPIED_KINDS, Kind
 from engine.storage.fast_slots import FastSlots
 from engine.storage.features import Feature
+from engine.storage.ledger.descriptor_table import Descriptors
 from engine.storage.members import Members
 
 _TIGHT_BYTES = 1 << 30
@@ -47,7 +48,7 @@ class Slots:
         """Blocking call."""
         self._health, self._runtime, self._counters = context.health, context.runtime, context.counters
         self._members, self._geometry = members, members.geometry
-        self._descriptors = descriptors
+        self._descriptors, self._vacancy = descriptors, descriptors.vacancy
         # Free slots that are allocated on the host: some for segments, and some far from those for second copies.
         self._stock: list[int] = []
         self._copy_stock: list[int] = []
@@ -89,7 +90,8 @@ class Slots:
         return self._runtime.monotonic() < self._fresh_until
 
     def is_prepared(self, data_segments: int) -> bool:
-        return self.is_fresh and not any(self._lacking(data_segments)) and self.fast.is_prepared
+        is_stocked = self.is_fresh and not any(self._lacking(data_segments))
+        return is_stocked and self.fast.is_prepared and self._descriptors.is_prepared
 
     def _lacking(self, data_segments: int) -> tuple[int, int]:
         """Returns how many slots the two stocks lack."""
@@ -101,12 +103,11 @@ class Slots:
 
     async def prepare(self, data_segments: int) -> None:
         await self._runtime.offload(self.measure)
+        await self._descriptors.prepare()
         await self._prepare_fast()
         if any(self._lacking(data_segments)):
             async with self._lock:
-                await self._restock(
-                    self._stock, self._descriptors.free_slots(), self._lacking(data_segments)[0]
-                )
+                await self._restock(self._stock, self._vacancy.slots(), self._lacking(data_segments)[0])
                 far = self._apart(min(self._stock, default=0), max(self._stock, default=0))
                 await self._restock(self._copy_stock, far, self._lacking(data_segments)[1])
 
@@ -129,9 +130,9 @@ class Slots:
             allocated = await self._runtime.offload(allocate)
         self._was_refused = len(allocated) < len(slots)
         # The one that was refused may be allocated in part.
-        for slot in filter(self._descriptors.is_free, slots[: len(allocated) + 1]):
-            self._descriptors.note_unpunched(slot)
-        stock += filter(self._descriptors.is_free, allocated)
+        for slot in filter(self._vacancy.is_free, slots[: len(allocated) + 1]):
+            self._vacancy.note_unpunched(slot)
+        stock += filter(self._vacancy.is_free, allocated)
 
     def allocate(self, slot: int) -> bool:
         """Blocking call. Claims the host's space for a slot, and returns whether it had enough."""
@@ -145,7 +146,7 @@ class Slots:
                 yield from (slot for slot in self.fast.free_slots() if abs(slot - low) >= distance)
                 continue
             ranges = ((0, max(0, low - distance + 1)), (high + distance, len(self._descriptors)))
-            yield from self._descriptors.free_slots(*ranges)
+            yield from self._vacancy.slots(*ranges)
 
     def _distance(self, gap_bytes: int) -> int:
         return 1 - (-gap_bytes // self._geometry.slot_bytes)
@@ -154,10 +155,10 @@ class Slots:
         for stock in (self._stock, self._copy_stock):
             if slot in stock:
                 stock.remove(slot)
-        return Slot(slot, self._descriptors.take(slot))
+        return Slot(slot, self._vacancy.take(slot))
 
     def _choose(self, spare_first: bool) -> int:
-        spares, others = self._descriptors.free_spare_slots(), self._descriptors.free_slots()
+        spares, others = self._vacancy.spare_slots(), self._vacancy.slots()
         ordered = (spares, self._copy_stock, others) if spare_first else (others, spares)
         slot = next(itertools.chain(self._stock, *ordered), None)
         if slot is None:
@@ -184,23 +185,23 @@ class Slots:
         return self._claim_copy(segment, candidates)
 
     def _claim_copy(self, segment: int, candidates: Iterable[int]) -> Slot | None:
-        if not self.keeps_copies or self._descriptors.kind(segment) not in COPIED_KINDS:
+        if not self.keeps_copies or self._descriptors.get(segment).kind not in COPIED_KINDS:
             return None
         if (segment < 0 or self._has_room_for_copies) and (slot := next(iter(candidates), None)) is not None:
             return self._take(slot)
         self.copies_missing = True
         return None
 
-    async def claim_allocated(self, kind: Kind) -> int:
-        """Does the same as `claim` outside a transaction, for a slot that is filled bit by bit.
+    async def claim_allocated(self) -> int:
+        """Takes a slot outside a transaction, to be filled bit by bit. The caller describes it at once.
 
         The slot is allocated on the host, or is a spare one, so that it can still be written when the host is full.
         """
+        await self._descriptors.prepare()
         await self._prepare_fast()
         slot = self._take(self.fast.choose() or self._choose(spare_first=False)).number
         if not await self._keep_allocated(slot):
             slot = self._take(self._choose(spare_first=True)).number
-        self._descriptors.describe(slot, kind)
         return slot
 
     async def claim_allocated_copy(self, segment: int) -> int | None:
@@ -233,9 +234,9 @@ class Slots:
             self.measure()
 
         async with self._lock:
-            runs = self._descriptors.take_unpunched(most)
+            runs = await self._vacancy.take_unpunched(most)
             for stock in (self._stock, self._copy_stock):
-                stock[:] = filter(self._descriptors.is_free, stock)
+                stock[:] = filter(self._vacancy.is_free, stock)
             try:
                 with trio.CancelScope(shield=True):
                     await self._runtime.offload(punch)

@@ -10,7 +10,10 @@ from typing import NamedTuple, Protocol, TypeVar
 
 from engine.arrays import Bytes, Octets, Words
 from engine.errors import Unavailable
-from engine.storage.descriptors import Descriptors, Kind
+from engine.storage.descriptors import Kind
+from engine.storage.ledger.descriptor_table import Descriptors
+from engine.storage.ledger.directory import Directory, Entry
+from engine.storage.ledger.ledger import Ledger
 
 T = TypeVar("T")
 
@@ -102,9 +105,10 @@ class SegmentStore(Protocol):
         """Asks the host how much room it has."""
 
     def note_loaded(self) -> None:
-        """Says that recovery has loaded more descriptors, whose segments may be read from now on."""
+        """Says that recovery has more descriptors in memory, whose segments may be read from now on."""
 
-    def is_stored(self, segment: int) -> bool: ...
+    def is_stored(self, segment: int) -> bool:
+        """A look that returns whether a slot has a segment that has been written."""
 
     def is_prepared(self, data_bytes: int = 0) -> bool:
         """Returns whether `prepare` has nothing to do."""
@@ -141,10 +145,10 @@ class SegmentSource(Protocol):
         """Returns where compiled code can read a segment by itself, if it can."""
 
     async def gather(self, extents: Iterable[tuple[int, int, int]]) -> None:
-        """Lets a store that is far away fetch ranges side by side, before `read` asks for them one by one."""
+        """Must come before `read`, which loads no descriptor. A store that is far away also fetches the ranges."""
 
     def read(self, segment: int, offset: int, length: int) -> Bytes:
-        """Returns a range, unverified. It blocks. If it races with the reuse of the slot, the bytes are wrong."""
+        """Returns a range, unverified. It blocks. The bytes are wrong if the slot was reused, or `gather` failed."""
 
     def verified(
         self, segment: int, offset: int, length: int, item: Hashable, verify: Callable[[Bytes], T | None]
@@ -189,16 +193,14 @@ class Log(Protocol):
 
 
 class RegionStore(Protocol):
-    """The stored translation table. Each region is an array of locations that is replaced whole."""
+    """Stores the translation table and the ledger. Each region is an array of pairs that is replaced whole."""
 
-    # How many locations a region has.
+    # How many pairs a region has.
     entries: int
-
-    def numbers(self) -> list[int]:
-        """Returns the regions that have ever been stored, in order."""
+    directory: Directory
 
     def read(self, region: int) -> Words:
-        """A look that returns a region's locations."""
+        """A look that returns a region's pairs."""
 
     async def replace(self, contents: Mapping[int, Words]) -> None:
         """Stores new versions of regions, all or none. Nothing is awaited after they have become the current ones.
@@ -209,24 +211,19 @@ class RegionStore(Protocol):
     def end_segment(self) -> None:
         """Queues the regions that were replaced to be written, if they wait in an open segment."""
 
-    def live_bytes(self) -> tuple[Words, Words]:
-        """Returns the segment of each region that counts among the live bytes of one, and how much it counts."""
+    def live_bytes(self, entry: Entry) -> int:
+        """Returns how much a region counts among the live bytes of its segment."""
 
-    def load(self, rows: Words) -> None:
-        """Takes in what checkpoints say of where the regions are."""
-
-    def rows(self) -> Words:
-        """Returns a row for `load` for each region."""
-
-    def take_changed_rows(self) -> Words:
-        """Returns the rows of the regions that were replaced since the last call."""
+    def load(self, entries: list[Entry]) -> None:
+        """Checks the entries that recovery has put in the directory, once it has loaded their descriptors."""
 
 
 class CheckpointStore(Protocol):
     """Keeps a whole checkpoint, called the boot record, and a journal of the changes that followed it."""
 
-    # The room that a boot record has for descriptors, and for the regions that go with them on members.
+    # The longest boot record.
     boot_bytes: int
+    ledger: Ledger
     # Set by `read_boot` in an encrypted pool: where the journal ended. It tells a boot record from another copy's.
     boot_follows: Mark | None
 
@@ -235,6 +232,9 @@ class CheckpointStore(Protocol):
 
     @property
     def regions(self) -> RegionStore: ...
+
+    async def file_ledger(self) -> None:
+        """Does what `Ledger.file` says."""
 
     def read_boot(self) -> tuple[bytes, Unavailable | None]:
         """Returns the newest readable boot record, and the read error if there may be a newer one. It blocks."""

@@ -100,7 +100,7 @@ async def create(
         raise Error(errno.EINVAL, f"compression is one of {', '.join(CODECS)}")
     if set(os.listdir(directory)) - {"lost+found"}:
         raise Error(errno.EEXIST, f"{directory} is not empty; choose a new directory for the pool")
-    attachment, geometry = choice.attachment(None), Geometry.for_bucket(size_bytes)
+    attachment, geometry = choice.attachment(None), Geometry.for_bucket()
     master_key, key_slots = new_keys(choice.secret, os.urandom)
     await attaching.create_in_bucket(
         _context(master_key),

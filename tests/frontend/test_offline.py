@@ -103,7 +103,7 @@ def test_status_and_metrics_show_what_the_labels_hold(stocked):
         trio.run(mark)
     status, metrics = stocked.json("status", "pool"), stocked.lsfs("metrics", "pool").stdout
     assert (status["features"], status["devices"][0]["read_errors"]) == (
-        ["metadata_copies", "byte_ranges", "paged_summaries"],
+        ["metadata_copies", "byte_ranges", "ledger", "paged_summaries"],
         7,
     )
     assert re.search(r"(?m)^lsfs_device_read_errors_total{.*} 7", metrics)

@@ -9,7 +9,7 @@ from tests.mount.site import Mount
 
 UPGRADED = {
     "format_version": 2,
-    "features": ["metadata_copies", "byte_ranges", "paged_summaries"],
+    "features": ["metadata_copies", "byte_ranges", "ledger", "paged_summaries"],
     "segments_without_copy": 0,
 }
 
@@ -31,7 +31,7 @@ def test_a_pool_with_parity_gets_no_copies(site):
     unpack("parity1-clean", site / "pool")
     assert site.json("upgrade", "pool") == UPGRADED | {
         "upgraded": True,
-        "features": ["byte_ranges", "paged_summaries"],
+        "features": ["byte_ranges", "ledger", "paged_summaries"],
     }
     assert read_independently(pages_in(site / "pool")) == manifest_of("parity1-clean")
 

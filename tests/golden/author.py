@@ -25,6 +25,8 @@ from tests.simulation.machine import KIB, Machine
 GEOMETRY = Geometry(64 * KIB, 64 * KIB, 512 * KIB, 256 * KIB, region_entries=256, spare_slots=8)
 SETTINGS = dataclasses.replace(Settings.for_memory(64 << 20), index_tuples=100)
 LEAF = 512 * BLOCK
+# With so few translation entries, even a small pool files its ledger.
+FEW_ENTRIES = 16
 
 
 async def new_machine(random, version=2, layout=(1, 0), slots=96, geometry=GEOMETRY, codec="lz4", **settings):
@@ -187,6 +189,21 @@ async def overwrite_blindly(author):
         await author.pool.log.checkpoint()
 
 
+async def leave_debits(author, machine):
+    """Files the ledger, and then frees blocks as if their descriptors gave no answer."""
+    machine.settings = dataclasses.replace(machine.settings, translation_entries=FEW_ENTRIES)
+    async with author.on(machine.mount()):
+        await author.create("freed.img")
+        await author.write("freed.img", 0, text(9000, 8))
+    async with author.on(machine.mount_and_abandon()) as pool:
+        descriptors = pool.metadata.segments.descriptors
+        await author.discard("freed.img", 0, 3 * BLOCK)
+        await pool.log.checkpoint()
+        with mock.patch.multiple(descriptors, peek=lambda slot: None, pay_debits=mock.AsyncMock()):
+            await pool.releaser.release()
+            await pool.metadata.journal.checkpoint()
+
+
 async def make_pages_unreadable(author, machine):
     """Leaves deltas for the first leaf of `vms/disk.img`, and a move in a region of the table, in the journal.
 
@@ -211,7 +228,7 @@ async def make_pages_unreadable(author, machine):
         slots = pool.storage.segments.stored(store.table.lookup(leaf)[0] >> 32).slots
         ranges = [(geometry.slot_offset(slot), geometry.slot_bytes) for slot in slots]
         regions = store.table.regions
-        area = regions._area(regions.directory[fingerprints // regions.entries])
+        area = regions._area(regions.directory.get(fingerprints // regions.entries))
         ranges += [(area.first, area.length), (area.second, area.length)]
     stop_answering(machine, ranges)
 

@@ -15,6 +15,7 @@ from engine.pool.bucket_directory import BucketDirectory
 from engine.pool.bucket_site import Site
 from engine.pool.in_bucket import Terms, open_in_bucket
 from tests.golden.author import (
+    FEW_ENTRIES,
     GEOMETRY,
     SETTINGS,
     Author,
@@ -97,7 +98,8 @@ async def build_in_bucket(name, master_key=None, key_slots=()):
     random, author = Random(name), Author()
 
     def context():
-        return Context(SETTINGS, SeededRuntime(random, True), master_key=master_key)
+        settings = replace(SETTINGS, translation_entries=FEW_ENTRIES) if name == "bucket-ledger" else SETTINGS
+        return Context(settings, SeededRuntime(random, True), master_key=master_key)
 
     with tempfile.TemporaryDirectory() as temporary:
         root = Path(temporary)
@@ -116,7 +118,7 @@ async def build_in_bucket(name, master_key=None, key_slots=()):
                 await fill_pages(author)
                 await fill_journal(author)
         async with author.on(open_in_bucket(context(), site, Terms())):
-            if name == "bucket-released":
+            if name in ("bucket-released", "bucket-ledger"):
                 await collect(author)
             elif name == "bucket-batches":
                 await publish_in_batches(author)
@@ -126,7 +128,7 @@ async def build_in_bucket(name, master_key=None, key_slots=()):
                 await write_during_an_outage(author, store)
             # What a host that stopped at this instant would leave.
             files, store.takes_writes = files_in(root), True
-        if name == "bucket-released":
+        if name in ("bucket-released", "bucket-ledger"):
             files = files_in(root)
     local = ["bucket.json", "logs", "outbox"] if name == "bucket-crashed" else ["bucket.json"]
     kept = [path for path in files if path.startswith("bucket/") or path.removeprefix("host/") in local]

@@ -9,13 +9,16 @@ import io
 import json
 import lzma
 import tarfile
+from dataclasses import replace
 from random import Random
 
 from engine.pool.recovery import Mode
 from tests.golden.author import (
+    FEW_ENTRIES,
     Author,
     defer_writes,
     fill,
+    leave_debits,
     log_byte_ranges,
     make_pages_unreadable,
     new_machine,
@@ -40,8 +43,10 @@ SLOTS = {"ranges-crashed": 256}
 async def build(name):
     """Returns the members' bytes and the manifest."""
     random, author = Random(name), Author()
-    if name == "copies-upgraded":
+    if name in ("copies-upgraded", "ledger-upgraded"):
         machine = machine_of("single-clean", random)
+        if name == "ledger-upgraded":
+            machine.settings = replace(machine.settings, translation_entries=FEW_ENTRIES)
         async with machine.mount() as pool:
             await pool.upgrader.upgrade(lambda done, total: None)
         return bytes_of(machine), manifest_of("single-clean")
@@ -54,6 +59,8 @@ async def build(name):
         if name == "fast-crashed":
             await author.write("sparse.img", 1 << 20, b"only in the write log")
             await author.pool.log.commit()
+    if name == "ledger-crashed":
+        await leave_debits(author, machine)
     if name == "optimized":
         async with author.on(machine.mount()):
             await optimize_and_duplicate(author)

@@ -34,6 +34,8 @@ FORMAT2_POOLS = {
     "deferred": ["metadata_copies", "deferred_writes"],
     "fast-crashed": ["metadata_copies", "byte_ranges", "fast_tier"],
     "fast-parity1": ["byte_ranges", "fast_tier"],
+    "ledger-crashed": ["metadata_copies", "byte_ranges", "ledger"],
+    "ledger-upgraded": ["metadata_copies", "byte_ranges", "ledger"],
     "optimized": ["metadata_copies", "byte_ranges"],
     "paged-crashed": ["metadata_copies", "byte_ranges", "paged_summaries"],
     "parity1": [],
@@ -41,7 +43,7 @@ FORMAT2_POOLS = {
     "ranges-layers": ["metadata_copies", "deferred_writes", "byte_ranges"],
 }
 # These are of format 2 as well, and also have a manifest each.
-BUCKET_POOLS = ("bucket-released", "bucket-batches", "bucket-crashed")
+BUCKET_POOLS = ("bucket-released", "bucket-batches", "bucket-crashed", "bucket-ledger")
 # So are these, with their features. The passphrase opens all of them, and the binary key the first.
 ENCRYPTED_POOLS = {
     "encrypted-clean": ["metadata_copies", "byte_ranges", "segment_ids", "encryption"],

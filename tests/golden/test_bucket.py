@@ -90,6 +90,13 @@ def test_every_object_of_the_released_pool_is_in_use_or_in_the_trash(unpack):
     )
 
 
+def test_the_pool_with_a_ledger_finds_objects_by_filed_descriptors(unpack):
+    pages = pages_at(unpack("bucket-ledger"))
+    assert 1 << 38 in pages.ledger.filed and keys_in_use(pages) <= pages.bucket.keys("segments") | {
+        *pages.bucket.batches
+    }
+
+
 def test_a_writer_deletes_what_a_golden_trash_list_names(unpack):
     host = unpack("bucket-released")
     trash = pages_at(host).bucket.trash()
@@ -145,11 +152,11 @@ def test_the_generator_builds_a_pool_with_the_same_files(name, tmp_path):
     assert read_independently(pages_at(tmp_path / "host")) == manifest == manifest_of(name)
 
 
-def test_an_upgrade_gives_the_bucket_the_upper_arrays(unpack):
+def test_an_upgrade_gives_the_bucket_the_upper_arrays_and_a_ledger(unpack):
     host = unpack("bucket-crashed")
     assert not reader.upper_arrays(pages_at(host))
     assert [command(host, "upgrade")["upgraded"] for _ in range(2)] == [True, False]
     pages = reader.BucketPages(reader.Bucket(host.with_name("bucket")), None)
-    assert reader.upper_arrays(pages) == {18, 19, 20, 21}
+    assert reader.upper_arrays(pages) == {18, 19, 20, 21} and pages.ledger
     assert read_independently(pages) == manifest_of("bucket-crashed")
     assert problems_of(host) == []

@@ -111,6 +111,17 @@ def test_the_paged_pool_has_every_upper_array_and_a_summary_that_was_raised_blin
     assert max(reader.Pages(members_in(tmp_path)).resident(11)) <= 512
 
 
+def test_the_pools_with_a_ledger_have_filed_regions_of_each_table_and_debits():
+    upgraded, crashed = (reader.Pages(members_of(name)) for name in ("ledger-upgraded", "ledger-crashed"))
+    assert {region.bit_length() for region in upgraded.ledger.filed} == {39, 40, 41}
+    assert (
+        crashed.ledger.filed and crashed.records_after_boot and any(map(any, crashed.ledger.debits.values()))
+    )
+    for pages in (upgraded, crashed):
+        kinds = [row[0] >> 60 for row in pages.ledger.descriptors.values()]
+        assert all(pages.ledger.tallies.get(kind, [0])[0] == kinds.count(kind) for kind in range(1, 8))
+
+
 def test_the_deferred_pool_has_patches_and_carried_deltas_and_moves():
     pages = reader.Pages(members_of("deferred"))
     files = reader.Files(pages)

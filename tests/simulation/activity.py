@@ -11,6 +11,7 @@ TASKS = {
     "Journal._write_boot": "boot destage",
     "Destager._destage_deltas": "delta destage",
     "TranslationTable._convert": "table destage",
+    "Ledger._file": "filing",
     "Index._spill": "index spill",
     "Index._flatten": "index flattening",
     "Releaser.release": "release",

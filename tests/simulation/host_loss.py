@@ -23,6 +23,7 @@ from engine.pool.recovery import Mode
 from engine.pool.status import status
 from tests.simulation.activity import under_way
 from tests.simulation.bucket_host import Host
+from tests.simulation.ledger_view import slots_of
 from tests.simulation.machine import check, tiny_settings
 from tests.simulation.model import History
 from tests.simulation.nonces import recording_nonces
@@ -97,7 +98,7 @@ class Plan:
 def named_keys(pool):
     """Returns the keys of all objects that a pool which has published everything needs."""
     storage = pool.bucket.storage
-    sealed = filter(storage.segments.is_stored, storage.segments.descriptors.shape.nonzero()[0].tolist())
+    sealed = filter(storage.segments.is_stored, slots_of(pool).tolist())
     names = [storage.segments.stored(segment).name for segment in sealed]
     return {
         HEAD,

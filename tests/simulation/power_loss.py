@@ -15,12 +15,13 @@ from engine.errors import NoSpace, Refused, Unavailable
 from engine.metadata.pages import PageKind
 from engine.pool.recovery import Mode
 from engine.pool.status import status
-from engine.storage.features import NO_FEATURES, Feature
+from engine.storage.features import NO_FEATURES, PAGING_FEATURES, Feature
 from engine.storage.geometry import MIN_FAST_SLOTS
 from tests.simulation.activity import under_way
 from tests.simulation.client import miss_duplicates
 from tests.simulation.disk import Faults
 from tests.simulation.faltering import defer_at_random, falter_now_and_then, faltering
+from tests.simulation.ledger_view import lacking
 from tests.simulation.machine import LAYOUTS, Machine, check, tiny_settings
 from tests.simulation.model import History
 from tests.simulation.nonces import recording_nonces
@@ -31,7 +32,7 @@ from tests.simulation.workload import WEIGHTS, Workload
 _WAYS_AT_MOUNT = ("random errors", "bad sectors")
 # A mount that waits out a long outage would give thousands of cuts of one state, so beyond this many they thin out.
 _DENSE_CUTS = 300
-_LACKED_FEATURES = {1: Feature.PAGED_SUMMARIES, 5: Feature.BYTE_RANGES | Feature.PAGED_SUMMARIES}
+_LACKED_FEATURES = {1: PAGING_FEATURES, 5: Feature.BYTE_RANGES | PAGING_FEATURES}
 
 
 @dataclass
@@ -130,6 +131,7 @@ def conditions(pool):
     store, summaries = pool.metadata.store, PageKind.BLOCK_SUMMARIES.first_page + 1
     holds = {
         "blind summaries": store.deltas.has(summaries) and not store.is_cached(summaries),
+        "debits": pool.metadata.segments.descriptors.debits,
         "degraded": pool.members.absent(),
         "fast tier": pool.members.uses_fast_tier,
         "no answer": pool.storage.reads.down() or pool.context.faults.has_unreadable,
@@ -193,16 +195,14 @@ class Simulation:
             run_seeded(self.seed, self._judge_all, cuts)
 
     async def _format(self):
-        machine = await Machine.formatted(
-            Random(self.seed + 1),
-            self.plan.layout,
-            self.plan.slots,
-            encrypts=self.plan.encrypts,
-            fast=(self.plan.fast_members or 0, MIN_FAST_SLOTS + self.seed % 3 * 16),
-        )
-        if self.plan.without:
-            async with machine.mount() as pool:
-                await pool.members.set_feature(self.plan.without, False)
+        with lacking(self.plan.without):
+            machine = await Machine.formatted(
+                Random(self.seed + 1),
+                self.plan.layout,
+                self.plan.slots,
+                encrypts=self.plan.encrypts,
+                fast=(self.plan.fast_members or 0, MIN_FAST_SLOTS + self.seed % 3 * 16),
+            )
         return Cut(machine.after_power_cut(), History(0, {}), 0, 0, set())
 
     async def _live(self, start):

@@ -266,7 +266,7 @@ async def test_a_pool_may_be_far_larger_than_its_cache(random):
     assert max(peak) <= MIB * 3 // 4 and host.local_bytes <= MIB * 3 // 4
 
 
-@simulated(alone=Mutation(Downloads, "gather", "self._read_ahead(segment, chunks)", "pass"))
+@simulated(alone=Mutation(Downloads, "gather", "self._read_ahead(segment, stored, chunks)", "pass"))
 async def test_a_reader_that_goes_in_order_seldom_waits_for_a_request(random):
     large = rig.noise(600, 3)
     host = await host_with(random, large)

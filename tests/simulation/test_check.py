@@ -18,6 +18,7 @@ from engine.scratch import ScratchRows
 from engine.storage.descriptors import Kind
 from tests.engine import rig
 from tests.simulation.client import content_of, make_lun, problems_of, root
+from tests.simulation.ledger_view import rows_of, slots_of
 from tests.simulation.machine import Machine, check
 from tests.simulation.model import BLOCK
 from tests.simulation.mutation import Mutation, simulated
@@ -34,7 +35,7 @@ def _top_page(pool):
 
 def _miscount_live_bytes(pool):
     descriptors = pool.metadata.segments.descriptors
-    descriptors.add_live(int(descriptors.of_kind(Kind.DATA)[0]), -100)
+    descriptors.add_live(int(slots_of(pool, Kind.DATA)[0]), -100)
 
 
 def _lose_a_tree(pool):
@@ -107,8 +108,8 @@ async def test_repair_does_not_free_a_segment_that_was_miscounted_as_empty(rando
         await make_lun(pool, b"a", data)
         await pool.log.checkpoint()
         descriptors = pool.metadata.segments.descriptors
-        for segment in descriptors.of_kind(Kind.DATA).tolist():
-            descriptors.add_live(segment, -int(descriptors.live[segment]))
+        rows = rows_of(pool, Kind.DATA)
+        descriptors.add_live_many(rows.slots, -rows.live_bytes)
     async with machine.mount(Mode.REPAIR) as pool:
         await pool.metadata.destager.checkpoint()
         await check(pool, repair=True)

@@ -7,8 +7,10 @@ import pytest
 from engine.errors import Refused
 from engine.metadata.pages import PageKind
 from engine.pool.recovery import Mode
+from engine.storage.features import Feature
 from tests.engine import rig
 from tests.simulation.client import problems_of
+from tests.simulation.ledger_view import lacking
 from tests.simulation.mutation import simulated
 from tests.simulation.scheduling import run_seeded
 
@@ -52,7 +54,8 @@ def test_a_damaged_page_of_descriptors_or_ids_is_written_again_from_memory(kind,
 
 
 async def damage_while_mounted(kind, finder):
-    machine = await rig.encrypted_machine()
+    with lacking(Feature.LEDGER):
+        machine = await rig.encrypted_machine()
     async with machine.mount() as pool:
         await rig.put(pool, b"a", DATA)
         await destroy_only(machine, pool, kind.first_page)
@@ -68,7 +71,8 @@ async def damage_while_mounted(kind, finder):
 
 @simulated()
 async def test_a_damaged_page_of_ids_does_not_take_its_neighbour_along(random):
-    machine = await rig.encrypted_machine(slots=400)
+    with lacking(Feature.LEDGER):
+        machine = await rig.encrypted_machine(slots=400)
     async with machine.mount() as pool:
         lun = await rig.put(pool, b"a", DATA)
         await rig.put(pool, b"filler", rig.noise(1800, 1))

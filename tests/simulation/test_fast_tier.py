@@ -17,6 +17,7 @@ from engine.storage.members import Members
 from tests.engine import rig
 from tests.simulation.client import problems_of
 from tests.simulation.disk import Faults
+from tests.simulation.ledger_view import slots_of
 from tests.simulation.machine import Machine
 from tests.simulation.mutation import Mutation, simulated
 from tests.simulation.scheduling import run_seeded
@@ -35,7 +36,7 @@ async def tiered(layout=(1, 0), fast=(1, 64), slots=200):
 
 
 def metadata_slots(pool):
-    return pool.metadata.segments.descriptors.of_kind(*METADATA_KINDS)
+    return slots_of(pool, *METADATA_KINDS)
 
 
 async def synced_write(pool, block, data):
@@ -50,7 +51,7 @@ async def test_metadata_lies_on_the_tier_and_a_commit_touches_nothing_else(rando
     machine = await tiered()
     async with machine.mount() as pool:
         assert (metadata_slots(pool) < 0).all()
-        assert (pool.metadata.segments.descriptors.of_kind(Kind.DATA) >= 0).all()
+        assert (slots_of(pool, Kind.DATA) >= 0).all()
         # As after a segment of data has been written.
         pool.members.by_position[0].unflushed, changes = True, machine.disks[0].changes
         await synced_write(pool, 0, rig.noise(1, 1))
@@ -218,7 +219,9 @@ async def test_a_number_from_a_tier_that_has_been_removed_names_no_segment(rando
         await rig.put(pool, b"b", rig.noise(600, 1))
         await remove_tier(machine, pool)
         segments = pool.metadata.segments
-        assert segments.descriptors.shape[-64:].any() and not any(map(segments.is_stored, range(-64, 0)))
+        assert slots_of(pool).max() >= len(segments.descriptors) - 64 and not any(
+            map(segments.is_stored, range(-64, 0))
+        )
 
 
 @simulated()

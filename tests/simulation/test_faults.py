@@ -15,6 +15,7 @@ from engine.storage.stores import HOST_FULL
 from tests.engine import rig
 from tests.simulation.client import content_of, fill, make_lun, problems_of, root
 from tests.simulation.disk import Faults
+from tests.simulation.ledger_view import slots_of
 from tests.simulation.machine import Machine, check
 from tests.simulation.model import BLOCK, History
 from tests.simulation.mutation import Mutation, simulated
@@ -276,7 +277,7 @@ async def mount_on_a_full_host(random, killed):
         await make_lun(pool, b"d", random.randbytes(50 * BLOCK))
         disk.host_limit_bytes = None
         await pool.upkeep.settle()
-        striped = pool.metadata.segments.descriptors.of_kind(*STRIPED_KINDS)
+        striped = slots_of(pool, *STRIPED_KINDS)
         assert striped.min() >= pool.members.geometry.spare_slots, "the reserve must be vacated for next time"
 
 

@@ -39,7 +39,7 @@ async def machine_and_sectors():
     machine = await rig.filled_machine({b"a": DATA})
     async with machine.mount(read_only=True) as pool:
         segment, offset = rig.place_of(pool, pool.namespace.resolve(b"a"), BAD_BLOCK)
-        trailer = rig.GEOMETRY.slot_offset(segment) + pool.storage.segments.stripe(segment).body_bytes
+        trailer = rig.GEOMETRY.slot_offset(segment) + pool.storage.segments.stored(segment).stripe.body_bytes
     return machine, {offset // BLOCK, trailer // BLOCK}
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 
+import numpy as np
 import pytest
 import trio
 
@@ -20,6 +21,7 @@ from tests.simulation.bad_sectors import (
     machine_with_bad_blocks,
     sectors_of,
 )
+from tests.simulation.ledger_view import slots_of
 from tests.simulation.mutation import Mutation, simulated
 
 
@@ -70,7 +72,7 @@ async def test_replace_refuses_a_new_disk_that_does_not_keep_what_it_is_given(ra
     data = noise(100)
     machine = await rig.filled_machine({b"a": data})
     async with machine.mount() as pool:
-        new, first = machine.plug_in(), pool.metadata.segments.descriptors.of_kind(Kind.DATA)[0]
+        new, first = machine.plug_in(), slots_of(pool, Kind.DATA)[0]
         with losing_writes(new, rig.GEOMETRY.slot_offset(int(first))):
             await pool.reshaper.start_replacing(pool.members.by_position[0], new)
             with pytest.raises(Refused, match="does not give back") as refusal:
@@ -85,8 +87,7 @@ async def test_collection_keeps_a_segment_whose_copies_do_not_read_back(random):
     data = noise(26)
     machine = await rig.filled_machine({b"a": data})
     async with machine.mount() as pool:
-        (disk,), descriptors = machine.disks, pool.metadata.segments.descriptors
-        segments = descriptors.of_kind(Kind.DATA)
+        (disk,), segments = machine.disks, slots_of(pool, Kind.DATA)
         write = disk.write
 
         def lose_data(offset, pieces, direct=False):
@@ -94,10 +95,10 @@ async def test_collection_keeps_a_segment_whose_copies_do_not_read_back(random):
 
         disk.write = lose_data
         left = await pool.collector.move_all(
-            lambda some: segments[descriptors.live[segments] > 0], no_progress
+            lambda rows: rows.take(np.isin(rows.slots, segments) & (rows.live_bytes > 0)), no_progress
         )
         del disk.write
-        assert len(left) and await get(pool, b"a") == data
+        assert left and await get(pool, b"a") == data
 
 
 @simulated(blamed_late=Mutation(Reshaper, "_describe", "words(*tree_pages)", "words()"))

@@ -22,7 +22,7 @@ from engine.metadata.destage import Destager
 from engine.metadata.journal import Journal
 from engine.metadata.pages import PageKind
 from engine.pool.recovery import Mode
-from engine.storage.descriptors import Descriptors
+from engine.storage.ledger.descriptor_table import Descriptors
 from engine.storage.on_members import MemberStorage
 from tests.engine import rig
 from tests.simulation.client import content_of, fill, make_lun, problems_of, root
@@ -219,19 +219,17 @@ async def test_a_read_whose_segment_is_freed_under_it_reads_again(random):
         await make_lun(pool, b"padding", random.randbytes(400 * BLOCK))
         lun = await make_lun(pool, b"a", data)
         await pool.log.checkpoint()
-        segment, descriptors = segment_of(pool, lun, 0), pool.metadata.segments.descriptors
+        segment = segment_of(pool, lun, 0)
 
         async def move_it():
-            await pool.collector.move_all(
-                lambda among: words(segment)[descriptors.shape[[segment]] != 0], lambda *_: None
-            )
+            await pool.collector.move_all(lambda rows: rows.take(rows.slots == segment), lambda *_: None)
 
         once_before(pool.context.runtime, "offload", move_it)
         assert await content_of(pool, b"a") == data
         assert segment_of(pool, lun, 0) != segment
 
 
-@simulated(unheld=Mutation(Descriptors, "retire_empty", " and segment not in self._holds", ""))
+@simulated(unheld=Mutation(Descriptors, "retire_empty", " and slot not in self._holds", ""))
 async def test_an_emptied_segment_is_freed_only_when_nothing_holds_it(random):
     machine = await Machine.formatted(random)
     async with machine.mount(Mode.REPAIR) as pool:
@@ -250,7 +248,7 @@ async def test_an_emptied_segment_is_freed_only_when_nothing_holds_it(random):
 
 @simulated(leaking=Mutation(MemberStorage, "start", "if not was_clean:", "if False:"))
 async def test_recovery_gives_back_segments_that_no_checkpoint_named(random):
-    machine = await Machine.formatted(random, batch_blocks=64)
+    machine = await Machine.formatted(random, batch_blocks=64, translation_entries=512)
     (disk,) = machine.disks
     empty_bytes = disk.hosted_bytes
     async with machine.mount_and_abandon() as pool:

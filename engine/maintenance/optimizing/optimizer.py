@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Literal
 
+import numpy as np
 import trio
 
 from engine.arrays import Words, slices
@@ -29,7 +30,7 @@ from engine.mapping.virtual_blocks import VirtualBlocks
 from engine.metadata.recovery import Metadata
 from engine.patience import thoroughly, unless_unreadable
 from engine.scratch import ScratchSet
-from engine.storage.descriptors import Kind
+from engine.storage.descriptors import DescriptorRows, Kind
 from engine.volumes.catalog import Catalog
 
 log = logging.getLogger("lsfs")
@@ -130,9 +131,7 @@ class Optimizer:
 
     async def _merge_and_rewrite(self) -> None:
         await thoroughly(self._destager.checkpoint)
-        segments = self._descriptors.of_kind(Kind.DATA)
-        segments = segments[~self._descriptors.settled[segments]]
-        shapes = self._descriptors.shape[segments]
+        began = self._descriptors.clock
         await self._deduplicate()
         rewriter = self._new_rewriter()
         # The rewriter has the rest of the memory.
@@ -140,11 +139,16 @@ class Optimizer:
             walk = self._new_walk(visited, partial(self._step, "rewriting"))
             await walk.run(rewriter.rewrite_leaf)
         await rewriter.finish()
-        if not walk.has_skipped:
-            await self._settle(segments, shapes, rewriter.failed)
+        left_bytes = 0
+        async for rows in self._descriptors.scan([], Kind.DATA):
+            rows = self._unsettled(rows, began)
+            is_left = np.isin(rows.slots, list(rewriter.failed)) | walk.has_skipped
+            left_bytes += int(rows.live_bytes[is_left].sum())
+            for some in slices(rows.slots[~is_left], _SETTLED_PER_STEP):
+                await self._throttle.give_way()
+                await unless_unreadable(partial(self._settle, some, began))
         await thoroughly(self._destager.checkpoint)
-        unchanged = segments[self._descriptors.shape[segments] == shapes]
-        self._left_bytes = int(self._descriptors.live[unchanged[~self._descriptors.settled[unchanged]]].sum())
+        self._left_bytes = left_bytes
 
     async def _step(self, stage: Stage, done: int, total: int) -> None:
         self.progress = (stage, min(done, total), total)
@@ -157,16 +161,15 @@ class Optimizer:
             await deduplicator.merge(partial(self._step, "merging"))
             await unless_unreadable(partial(self._collector.round, Effort.BUSY))
 
-    async def _settle(self, segments: Words, shapes: Words, failed: set[int]) -> None:
-        """Marks the segments that were there when the pass began, since what it has left in them is at its best."""
-        descriptors = self._descriptors
-        for some, before in zip(
-            slices(segments, _SETTLED_PER_STEP), slices(shapes, _SETTLED_PER_STEP), strict=True
-        ):
-            await self._throttle.give_way()
-            await thoroughly(self._destager.room)
-            for segment in set(some[descriptors.shape[some] == before].tolist()) - failed:
-                descriptors.settle(segment)
+    def _unsettled(self, rows: DescriptorRows, began: int) -> DescriptorRows:
+        """Returns the segments of data that were there when the pass began, and are not settled."""
+        return rows.take(self._descriptors.are_older(rows, began) & ~rows.are_settled).of_kind(Kind.DATA)
+
+    async def _settle(self, segments: Words, began: int) -> None:
+        """Marks segments, since what the pass has left in them is at its best."""
+        async with self._destager.prepared(partial(self._descriptors.rows, segments)) as rows:
+            for segment in self._unsettled(rows, began).slots.tolist():
+                self._descriptors.settle(segment)
 
     async def _make_room(self) -> int:
         """Has collection clear up, if need be. Returns how many segments the pass may write next, or raises NoSpace.

@@ -106,7 +106,7 @@ class Rewriter:
         descriptors, segments = self._segments.descriptors, segment_of(live.places)
         usable = (live.seals != 0) & (segments >= 0) & (segments < descriptors.high)
         numbers, live = numbers[usable], live.take(usable)
-        is_settled = descriptors.settled[segments[usable]]
+        is_settled = descriptors.rows(segments[usable]).are_settled
         if is_settled.all():
             return numbers[:0], live
         references = self._blocks.counts.get(live.addresses, missing=0) - UNREFERENCED

@@ -26,7 +26,7 @@ from tests.simulation.client import content_of, make_lun
 from tests.simulation.disk import Disk
 from tests.simulation.scheduling import run_seeded
 
-GEOMETRY = Geometry.for_bucket(1 << 40)
+GEOMETRY = Geometry.for_bucket()
 LABEL = published_label(Label(b"p" * 16, GEOMETRY, 1000, 0, 2), BUCKET_FEATURES)
 NAME = Name(Folder.BATCHES, 7, bytes(range(16)))
 BATCH = Batch(b"b" * 4096, Span(8192, b"j" * 8192), Span(1 << 40, rig.noise(1)))

@@ -1,6 +1,7 @@
 from engine.maintenance.collection_policy import Effort
 from engine.storage.descriptors import Kind
 from tests.engine.rig import BLOCK, compressible, new_machine, noise, put
+from tests.simulation.ledger_view import rows_of
 
 
 async def test_full_segments_of_data_that_shrinks_to_nothing_are_not_collected(autojump_clock):
@@ -8,11 +9,10 @@ async def test_full_segments_of_data_that_shrinks_to_nothing_are_not_collected(a
     async with machine.mount() as pool:
         lun = await put(pool, b"a")
         await pool.upkeep.settle()
-        descriptors = pool.metadata.segments.descriptors
         for piece in range(16):
             await pool.writer.write(lun, piece << 24, compressible(4096, piece))
         await pool.upkeep.settle()
-        full = descriptors.live[descriptors.of_kind(Kind.DATA)] > pool.space.segment_bytes // 2
+        full = rows_of(pool, Kind.DATA).live_bytes > pool.space.segment_bytes // 2
         moved = pool.context.counters.blocks_moved
         await pool.upkeep.settle()
         assert full.sum() > 8

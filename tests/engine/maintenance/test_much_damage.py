@@ -2,10 +2,13 @@
 
 from unittest import mock
 
+import numpy as np
+
 from engine.maintenance.contents import Inventory
 from engine.mapping.virtual_blocks import VirtualBlocks
 from engine.storage.descriptors import Kind
 from tests.engine import rig
+from tests.simulation.ledger_view import slots_of
 from tests.simulation.mutation import Mutation, simulated
 
 BLOCK_COUNT = 4096
@@ -27,7 +30,7 @@ class WatchedSet(set):
 
 def destroy_data(machine, pool):
     """Returns the segments."""
-    segments = pool.metadata.segments.descriptors.of_kind(Kind.DATA)
+    segments = slots_of(pool, Kind.DATA)
     for segment in segments.tolist():
         machine.disks[0].damage(rig.GEOMETRY.slot_offset(segment), rig.GEOMETRY.slot_bytes)
     return segments
@@ -53,11 +56,11 @@ async def test_emptying_many_damaged_segments_goes_through_the_list_of_them_a_fe
     async with machine.mount(delays=False) as pool:
         segments, looked_at = destroy_data(machine, pool), []
 
-        def wanted(among):
-            looked_at.extend(found := segments if among is None else among)
+        def wanted(rows):
+            looked_at.extend((found := rows.take(np.isin(rows.slots, segments))).slots)
             return found
 
-        assert len(await pool.collector.move_all(wanted, rig.no_progress)) == len(segments) > 128
+        assert await pool.collector.move_all(wanted, rig.no_progress) == len(segments) > 128
         assert len(pool.context.faults.lost_blocks) == 1600
         assert len(looked_at) <= 6 * len(segments)
 

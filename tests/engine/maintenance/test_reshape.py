@@ -11,6 +11,7 @@ from engine.storage.claims import LabelReading
 from engine.storage.descriptors import STRIPED_KINDS
 from tests.engine import rig
 from tests.simulation.disk import Disk
+from tests.simulation.ledger_view import slots_of
 from tests.simulation.machine import check
 
 FILES = {b"a": rig.noise(150), b"b": rig.compressible(100)}
@@ -33,7 +34,7 @@ async def test_adding_a_member_widens_new_stripes(layout):
         before = pool.space.capacity_bytes
         await pool.reshaper.add(machine.plug_in())
         segment = rig.place_of(pool, await rig.put(pool, b"c", rig.noise(50, 1)), 0)[0]
-        assert len(pool.metadata.segments.stripe(segment).positions) == layout[0] + 1
+        assert len(pool.metadata.segments.stored(segment).stripe.positions) == layout[0] + 1
         assert pool.space.capacity_bytes > 1.4 * before
     await assert_survives_any_loss(machine, FILES | {b"c": rig.noise(50, 1)})
 
@@ -53,7 +54,7 @@ async def test_a_replacement_rebuilds_only_live_segments_while_clients_write(lay
     async with machine.mount() as pool:
         await pool.namespace.unlink(rig.root(pool), b"gone")
         await pool.upkeep.settle()
-        live = len(pool.metadata.segments.descriptors.of_kind(*STRIPED_KINDS))
+        live = len(slots_of(pool, *STRIPED_KINDS))
         await pool.reshaper.start_replacing(pool.members.by_position[0], machine.plug_in())
         await rig.put(pool, b"c", rig.noise(20, 1))
         await pool.reshaper.finish()

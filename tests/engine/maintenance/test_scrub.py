@@ -1,6 +1,5 @@
 import pytest
 
-from engine.arrays import words
 from engine.errors import Corruption
 from engine.maintenance.blame import Affected
 from engine.mapping.entries import NUMBER_MASK
@@ -81,8 +80,8 @@ async def test_collection_moves_on_past_a_bad_block_without_hiding_the_loss():
     async with (await damaged_machine()).mount() as pool:
         lun = pool.namespace.resolve(b"a")
         segment = rig.place_of(pool, lun, 4)[0]
-        left = await pool.collector.move_all(lambda among: words(segment), rig.no_progress)
-        assert list(left) == list(pool.collector.stuck) == [segment]
+        left = await pool.collector.move_all(lambda rows: rows.take(rows.slots == segment), rig.no_progress)
+        assert left == 1 and list(pool.collector.victims.stuck) == [segment]
         assert rig.place_of(pool, lun, 3)[0] != segment
         assert await pool.reader.read(lun, 0, LOST.start) == DATA[: LOST.start]
         with pytest.raises(Corruption):
@@ -94,7 +93,7 @@ async def test_scrub_heals_parity_that_no_read_would_touch():
     machine = await rig.filled_machine({b"a": rig.noise(20)}, (3, 1))
     async with machine.mount() as pool:
         segment = rig.place_of(pool, pool.namespace.resolve(b"a"), 0)[0]
-        position = pool.metadata.segments.stripe(segment).position_of(segment, 2)
+        position = pool.metadata.segments.stored(segment).stripe.position_of(segment, 2)
         machine.disks[position].damage(rig.GEOMETRY.slot_offset(segment), 3 * BLOCK)
         assert [(await scrub(pool)).healed_sectors for _ in range(2)] == [3, 0]
         assert pool.members.by_position[position].record.checksum_errors == 3

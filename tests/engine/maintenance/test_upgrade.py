@@ -16,7 +16,7 @@ from tests.simulation.model import BLOCK
 from tests.simulation.mutation import Mutation, simulated
 
 MANIFEST = manifest_of("single-clean")
-STANDARD = reader.METADATA_COPIES | reader.BYTE_RANGES | reader.PAGED_SUMMARIES
+STANDARD = reader.METADATA_COPIES | reader.BYTE_RANGES | reader.LEDGER | reader.PAGED_SUMMARIES
 
 
 async def upgrade(pool):
@@ -69,7 +69,7 @@ async def test_a_pool_with_parity_gets_the_new_format_and_no_copies(random):
             reader.number(disk.read(16, 4)) == reader.number(disk.read(disk.size_bytes() - 8192 + 16, 4)) == 2
         )
     pages = pages_of(machine)
-    assert (pages.features, pages.copy_of) == (reader.BYTE_RANGES | reader.PAGED_SUMMARIES, {})
+    assert (pages.features, pages.copy_of) == (STANDARD & ~reader.METADATA_COPIES, {})
     assert read_independently(pages) == MANIFEST
 
 
@@ -80,7 +80,7 @@ async def test_a_pool_without_room_for_the_copies_keeps_its_format_until_there_i
     async with machine.mount() as pool:
         await make_lun(pool, b"kept", kept)
         await fill(pool, await make_lun(pool, b"filler"), random)
-        with pytest.raises(Refused, match="more free bytes") as refusal:
+        with pytest.raises(Refused, match="copies of the metadata need") as refusal:
             await upgrade(pool)
         assert refusal.value.errno == errno.ENOSPC
     pages_of(machine, newest_format=1)
@@ -145,8 +145,8 @@ async def test_a_mounted_pool_finishes_an_upgrade_whose_command_was_interrupted(
 
 
 @simulated(
-    table_not_copied=Mutation(Regions, "copy_slot", "side.segment == segment", "False"),
-    not_resumed=Mutation(Upgrader, "copy_missing", "self.without_copies()", "[]"),
+    table_not_copied=Mutation(Regions, "_copy_regions", "side and side.segment == segment", "False"),
+    not_resumed=Mutation(Upgrader, "copy_missing", "await self._without_copies()", "[]"),
 )
 async def test_the_next_mount_finishes_an_upgrade_that_lost_power_at_any_write(random):
     machine, images = machine_of("single-clean", random), []

@@ -10,6 +10,7 @@ from engine.storage.descriptors import PAGE_KINDS
 from engine.storage.stream import ID_BYTES
 from tests.engine import rig
 from tests.engine.rig import metadata_of
+from tests.simulation.ledger_view import entries_of, located_pages
 
 ENTRIES = rig.GEOMETRY.region_entries
 # Two pages in each of four regions.
@@ -35,7 +36,7 @@ def versions(store):
 def surplus_live_bytes(metadata):
     """What the descriptors count beyond the current copies: above 0 is a leak, below 0 a double release."""
     table = metadata.store.table
-    pages = {page for found, _ in table.scan() for page in found.tolist()}
+    pages = located_pages(metadata).tolist()
     lengths = [table.lookup(page)[1] & 0xFFFF for page in pages]
     live = metadata.segments.descriptors.live_bytes
     return sum(live[kind] for kind in PAGE_KINDS) - sum(n + ID_BYTES for n in lengths if n)
@@ -152,11 +153,11 @@ async def test_a_crash_at_each_bookmark_resumes_there_and_releases_each_copy_onc
 
 async def test_a_region_without_changes_is_not_copied():
     _, metadata = await stored_once()
-    directory = metadata.store.table.regions.directory
-    before = dict(directory)
+    before = entries_of(metadata)
     move(metadata.store, PAGES[:1], 2)
     await metadata.destager.destage()
-    assert [directory[region].index ^ before[region].index for region in REGIONS] == [1, 0, 0, 0]
+    after = entries_of(metadata)
+    assert [after[region].position ^ before[region].position for region in REGIONS] == [1, 0, 0, 0]
 
 
 async def test_dirty_entries_stay_when_clean_ones_are_evicted():

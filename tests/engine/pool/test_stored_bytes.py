@@ -27,9 +27,13 @@ from engine.pool.checking import check_pool
 from engine.pool.recovery import Mode
 from engine.pool.status import status
 from engine.storage import stream
+from engine.storage.features import Feature
 from engine.storage.geometry import LABEL_BYTES, back_label_offset
+from engine.storage.ledger.directory import FIRST_DESCRIPTOR_REGION
+from engine.storage.ledger.ledger import LedgerRows
 from tests.engine import rig
 from tests.engine.fuzzing import EDITS, POSITIONS, WORDS, edited, run_capped
+from tests.simulation.ledger_view import entries_of, lacking, located_pages
 
 FILES = {b"a": rig.noise(3) + rig.compressible(70) + b"x" * 5000, b"b": rig.noise(5)}
 KINDS_WITH_CELLS = [kind for kind in PageKind if kind not in (PageKind.INDEX, PageKind.SEGMENT_IDS)]
@@ -38,8 +42,23 @@ EXAMPLES = settings(max_examples=settings.default.max_examples // 4)
 
 @pytest.fixture(scope="module")
 def original():
+    return built()
+
+
+@pytest.fixture(scope="module")
+def without_ledger():
+    with lacking(Feature.LEDGER):
+        return built()
+
+
+@pytest.fixture(scope="module")
+def with_filed_rows():
+    return built(translation_entries=64)
+
+
+def built(**settings):
     async def build():
-        machine = await rig.filled_machine(FILES, slots=80)
+        machine = await rig.filled_machine(FILES, slots=80, **settings)
         async with machine.mount() as pool:
             await rig.put(pool, b"d", mode=stat.S_IFDIR | 0o755)
             await pool.snapshots.snapshot([pool.namespace.resolve(b"a")], b"s")
@@ -147,10 +166,6 @@ def test_a_spoiled_count_is_found_and_repaired(original):
     assert all(problem.repaired for problem in handled.values())
 
 
-def stored_pages(store):
-    return np.unique(np.concatenate([pages for pages, _ in store.table.scan()])).tolist()
-
-
 @EXAMPLES
 @given(st.lists(st.tuples(st.integers(0, 140), st.binary(min_size=1, max_size=2)), min_size=1, max_size=2))
 def test_a_spoiled_label(original, edits):
@@ -200,7 +215,7 @@ def test_a_spoiled_root(original, name, value, boot):
 @given(st.sampled_from(["deltas", "moves", "descriptors", "regions"]), POSITIONS, WORDS, st.booleans())
 @example("moves", 1, -(1 << 63), False)
 @example("regions", 0, 1 << 60, True)
-def test_a_spoiled_row_in_a_checkpoint_or_boot_side(original, name, at, value, boot):
+def test_a_spoiled_row_in_a_checkpoint_or_boot_side(without_ledger, name, at, value, boot):
     encode = Checkpoint.encode
 
     def spoiled(record):
@@ -209,7 +224,38 @@ def test_a_spoiled_row_in_a_checkpoint_or_boot_side(original, name, at, value, b
             table.flat[at % table.size] = value
         return encode(dataclasses.replace(record, **{name: table}))
 
+    require_survival(without_ledger, lambda machine: checkpoint_through(machine, spoiled, boot))
+
+
+@settings(max_examples=2 * EXAMPLES.max_examples)
+@given(st.sampled_from(LedgerRows._fields), POSITIONS, WORDS, st.booleans())
+def test_a_spoiled_row_of_the_ledger(original, name, at, value, boot):
+    encode = Checkpoint.encode
+
+    def spoiled(record):
+        table = getattr(record.ledger, name)
+        table = table.copy() if table.size else np.full((1, table.shape[1]), 9)
+        table.flat[at % table.size] = value
+        return encode(dataclasses.replace(record, ledger=record.ledger._replace(**{name: table})))
+
     require_survival(original, lambda machine: checkpoint_through(machine, spoiled, boot))
+
+
+@EXAMPLES
+@given(POSITIONS, POSITIONS, WORDS)
+def test_a_spoiled_word_in_a_region_of_the_ledger(with_filed_rows, which, at, value):
+    async def spoil(machine):
+        async with machine.mount_and_abandon(Mode.REPAIR, delays=False) as pool:
+            regions = pool.metadata.checkpoints.regions
+            numbers = sorted(
+                region for region in entries_of(pool.metadata) if region >= FIRST_DESCRIPTOR_REGION
+            )
+            content = regions.read(region := numbers[which % len(numbers)]).copy()
+            content.flat[at % (content.ravel().nonzero()[0].max() + 4)] = value
+            await regions.replace({region: content})
+            await pool.metadata.destager.checkpoint()
+
+    require_survival(with_filed_rows, spoil)
 
 
 OPERATIONS = [
@@ -261,7 +307,8 @@ def test_spoiled_bytes_in_a_page(original, which, edits):
     async def spoil(machine):
         async with machine.mount_and_abandon(Mode.REPAIR, delays=False) as pool:
             store = pool.metadata.store
-            page = stored_pages(store)[which % len(stored_pages(store))]
+            pages = located_pages(pool.metadata).tolist()
+            page = pages[which % len(pages)]
             store.stored.write(page, edited(store.stored.read(page), edits))
             await pool.metadata.destager.checkpoint()
 
@@ -272,16 +319,16 @@ def test_spoiled_bytes_in_a_page(original, which, edits):
 @given(st.sampled_from([*KINDS_WITH_CELLS, *[PageKind.INODES, PageKind.TREE] * 3]), POSITIONS, WORDS)
 @example(PageKind.BLOCK_SUMMARIES, 0, 1 << 30)
 @example(PageKind.TREE, 0, BLOCK | 1 << 39)
-def test_a_spoiled_cell(original, kind, which, value):
+def test_a_spoiled_cell(original, without_ledger, kind, which, value):
     async def spoil(machine):
         async with machine.mount_and_abandon(Mode.REPAIR, delays=False) as pool:
             store = pool.metadata.store
-            pages = [page for page in stored_pages(store) if page >> 40 == kind]
+            pages = [page for page in located_pages(pool.metadata).tolist() if page >> 40 == kind]
             used = np.concatenate([page << 9 | store.page(page).nonzero()[0] for page in pages])
             store.set(np.array([used[which % len(used)] + which // len(used) % 4 // 3]), value)
             await pool.metadata.destager.checkpoint()
 
-    require_survival(original, spoil)
+    require_survival(without_ledger if kind == PageKind.DESCRIPTORS else original, spoil)
 
 
 @EXAMPLES

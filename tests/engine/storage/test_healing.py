@@ -11,6 +11,7 @@ from engine.pool.status import status
 from engine.storage.descriptors import PAGE_KINDS, Kind
 from engine.storage.geometry import LABEL_BYTES, back_label_offset
 from tests.engine import rig
+from tests.simulation.ledger_view import entries_of, slots_of
 from tests.simulation.machine import check
 from tests.simulation.scheduling import run_seeded
 
@@ -87,7 +88,6 @@ async def test_old_data_put_back_at_a_blocks_place_is_never_served(whole_segment
 def sectors_in_use(pool):
     """The offsets of the sectors of each structure on the only member."""
     geometry, segments = pool.members.geometry, pool.metadata.segments
-    regions = pool.storage.regions
     back = back_label_offset(pool.members.present()[0].device.size_bytes())
 
     def mirrored(*areas):
@@ -98,16 +98,14 @@ def sectors_in_use(pool):
         return mirrored(*(area.part(position % area.length, rig.BLOCK) for position in positions))
 
     def stored(*kinds):
-        numbers = filter(segments.is_stored, segments.descriptors.of_kind(*kinds).tolist())
-        return [(geometry.slot_offset(n), segments.stripe(n).shard_bytes) for n in numbers]
+        numbers = filter(segments.is_stored, slots_of(pool, *kinds).tolist())
+        return [(geometry.slot_offset(n), segments.stored(n).stripe.shard_bytes) for n in numbers]
 
-    sides = regions.directory.values()
+    sides = entries_of(pool.metadata).values()
     extents = {
         "labels": [(0, LABEL_BYTES), (back, LABEL_BYTES)],
         "boot": mirrored(*(geometry.boot_side(side).part(0, rig.BLOCK) for side in (0, 1))),
-        "table": mirrored(
-            *(geometry.slot_area(s.segment).part(s.index * rig.BLOCK, rig.BLOCK) for s in sides)
-        ),
+        "table": mirrored(*map(pool.storage.regions._area, sides)),
         "journal": held(pool.metadata.journal.ring, geometry.journal),
         "write log": held(pool.log.ring, geometry.write_log),
         "pages": stored(*PAGE_KINDS),

@@ -32,7 +32,7 @@ async def test_a_prepared_transaction_can_be_written_although_the_host_fills_up_
     assert [reopened.page(page).tolist() for page in pages.tolist()] == images.tolist()
 
 
-@simulated(kept=Mutation(Slots, "return_to_host", "filter(self._descriptors.is_free, stock)", "stock"))
+@simulated(kept=Mutation(Slots, "return_to_host", "filter(self._vacancy.is_free, stock)", "stock"))
 async def test_the_stock_counts_as_room_and_goes_back_to_the_host(random):
     machine, disk = await on_a_host_with(100)
     segments, before = rig.metadata_of(machine).segments, disk.hosted_bytes

@@ -195,6 +195,8 @@ def test_a_spoiled_stream_with_valid_checksums_is_refused_or_gives_a_sound_snaps
                 await receive(pool, await made_of(frames))
             except Refused:
                 await assert_nothing_left(pool)
+            # A check needs the background work to be at rest.
+            await pool.upkeep.settle()
             return await check(pool)
 
     assert run_capped(trial) == {}

@@ -12,6 +12,7 @@ from tests.golden.reader.pages import (
     BYTE_RANGES,
     DEFERRED_WRITES,
     ENCRYPTION,
+    LEDGER,
     OWNERSHIP,
     PAGED_SUMMARIES,
     REGIONS,
@@ -112,12 +113,14 @@ class Bucket:
 class BucketPages(Pages):
     """What a bucket has published, or with `host` what that owner's directory holds beyond it."""
 
-    KNOWN_FEATURES = DEFERRED_WRITES | BYTE_RANGES | SEGMENT_IDS | BUCKET | ENCRYPTION | PAGED_SUMMARIES
+    KNOWN_FEATURES = (
+        DEFERRED_WRITES | BYTE_RANGES | SEGMENT_IDS | BUCKET | ENCRYPTION | LEDGER | PAGED_SUMMARIES
+    )
 
     def __init__(self, bucket, host=None):
         self.bucket, self._host = bucket, host
         super().__init__([(host / "logs").read_bytes() if host else bucket.logs()])
-        assert self.features | DEFERRED_WRITES | ENCRYPTION | PAGED_SUMMARIES == self.KNOWN_FEATURES
+        assert self.features | DEFERRED_WRITES | ENCRYPTION | LEDGER | PAGED_SUMMARIES == self.KNOWN_FEATURES
         assert self.pool_id == bucket.label[28:44]
         assert not host or bucket.token in self.extensions[OWNERSHIP][1:], "the logs do not continue the head"
 
@@ -129,7 +132,7 @@ class BucketPages(Pages):
         return super()._label(member) if self._host else self.bucket.label
 
     def _allowed_kinds(self):
-        return {0, 2, 3, REGIONS}
+        return {0, 2, 3, REGIONS} | ({1} if self.ledger else set())
 
     def segments(self):
         """The kind of each segment in use."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from tests.golden.reader.encoding import SECTOR, WORD, Tuples, checksum, doubled, number, round_up, xor
 from tests.golden.reader.keys import slot_list, unlock
+from tests.golden.reader.ledger import Ledger, linked, signed
 
 TREE, INODES, NAMES, BUCKETS, PLACES, FINGERPRINTS, BLOCK_COUNTS, DESCRIPTORS = 1, 5, 6, 7, 8, 9, 10, 12
 INDEX_LEVELS, INDEX_CHUNKS, INDEX, ID_PAGES, INDEX_RUNS = 14, 15, 16, 17, 21
@@ -29,7 +30,7 @@ METADATA_COPIES, DEFERRED_WRITES, BYTE_RANGES, SEGMENT_IDS, BUCKET, ENCRYPTION, 
     32,
     64,
 )
-PAGED_SUMMARIES = 512
+LEDGER, PAGED_SUMMARIES = 128, 512
 # The kinds of segment that have a second copy, and the two kinds that come with that feature.
 COPIED, TABLE, COPY, REBUILDABLE = (2, 3, 4), 4, 5, 6
 # The kind that only a bucket has.
@@ -53,10 +54,7 @@ class Checkpoint(NamedTuple):
     descriptors: list
     regions: list
     ids: list
-
-
-def _signed(value, bits=64):
-    return value - (value >> bits - 1 << bits)
+    ledger: list
 
 
 def _stored_labels(member):
@@ -94,7 +92,7 @@ class Pages:
     """
 
     KNOWN_FEATURES = METADATA_COPIES | DEFERRED_WRITES | BYTE_RANGES | SEGMENT_IDS | ENCRYPTION | FAST_TIER
-    KNOWN_FEATURES |= PAGED_SUMMARIES
+    KNOWN_FEATURES |= LEDGER | PAGED_SUMMARIES
 
     def __init__(self, members, newest_format=2, key=None):
         self.encodings = set()
@@ -158,8 +156,11 @@ class Pages:
         roots, *rest = (tuples.table() for _ in range(5))
         assert len(roots) == 23
         ids = [] if tuples.is_at_end() else tuples.table()
+        ledger = [] if tuples.is_at_end() else [tuples.table() for _ in range(4)]
         assert tuples.is_at_end() and (not ids or self.features & SEGMENT_IDS)
-        return Checkpoint([root for (root,) in roots], *rest, ids)
+        if ledger:
+            self.require(LEDGER, "a ledger")
+        return Checkpoint([root for (root,) in roots], *rest, ids, ledger)
 
     def _boot_side(self):
         sides = []
@@ -204,16 +205,17 @@ class Pages:
         self.records_after_boot, self.roots = len(latest) - 1, latest[-1].roots
         assert self.roots[0] >= self.extensions.get(CHECKPOINT_FLOOR, [0])[0]
         delta_floor, table_floor, table_frozen, bookmark = self.roots[2:6]
-        self.shapes = {_signed(segment): shape for each in latest for segment, shape, _ in each.descriptors}
+        self.shapes = {signed(segment): shape for each in latest for segment, shape, _ in each.descriptors}
         self.copy_of = {
-            _signed(shape & 0xFFFFFFFF, 32): slot
-            for slot, shape in self.shapes.items()
-            if shape >> 60 == COPY
+            signed(shape & 0xFFFFFFFF, 32): slot for slot, shape in self.shapes.items() if shape >> 60 == COPY
         }
         self.regions = {
-            region: [_signed(slot), *rest] for each in latest for region, slot, *rest in each.regions
+            region: [signed(slot), *rest] for each in latest for region, slot, *rest in each.regions
         }
-        self.ids = {_signed(segment): words for each in latest for segment, *words in each.ids}
+        self.ids = {signed(segment): words for each in latest for segment, *words in each.ids}
+        self.ledger = None
+        if latest[-1].ledger:
+            self._load_ledger([each.ledger for each in latest if each.ledger])
         self.moved, dropped, self.deltas = {}, {}, defaultdict(list)
         for tag, page, *location in (move for record in records for move in record.moves):
             if tag >> 1 > (table_frozen if page // self._entries < bookmark else table_floor):
@@ -223,6 +225,21 @@ class Pages:
         for tag, page, cell, value in (delta for record in records for delta in record.deltas):
             if tag >> 1 > max(delta_floor, dropped.get(page, 0)):
                 self.deltas[page].append((tag, cell, value))
+
+    def _load_ledger(self, tables):
+        self.ledger = ledger = Ledger(tables, self._entries, self.features & SEGMENT_IDS)
+
+        def take_rows():
+            slots = ledger.slots()
+            self.shapes = {slot: row[0] for slot, row in slots.items()}
+            self.ids = {slot: row[4:] for slot, row in slots.items()}
+            self.regions = {region: [signed(row[0]), *row[1:3]] for region, row in ledger.directory.items()}
+            links = [(slot, row[2]) for slot, row in slots.items()]
+            links += [(signed(row[0]), row[3]) for row in ledger.directory.values()]
+            self.copy_of = {slot: linked(link) for slot, link in links if link}
+
+        ledger.load(lambda region: take_rows() or self._region(region))
+        take_rows()
 
     def operations(self):
         """The code, numbers and strings of each operation in the write log that the pages lack."""
@@ -243,6 +260,8 @@ class Pages:
                     yield code, values[:count], strings
 
     def _shape(self, segment):
+        if self.ledger:
+            return self.shapes.get(segment, 0)
         return self.shapes.get(segment) or self.cells(DESCRIPTORS, 2 * segment, 1)[0]
 
     def _id(self, segment):
@@ -349,7 +368,7 @@ class Pages:
             return None
         if not seal & 0xFFFF:
             raise Damaged(f"page {page:#x} was lost")
-        segment = _signed(place >> 32, 32)
+        segment = signed(place >> 32, 32)
         data = self.payload(segment)[place & 0xFFFFFFFF :][: seal & 0xFFFF]
         assert checksum(data, bits=47) == seal >> 16 and page in self.summary(segment)
         return data

@@ -1,0 +1,81 @@
+"""Replaces regions of the ledger that are damaged or give no answer, once the owner has accepted the loss.
+
+A slot whose descriptor is lost gets a *tombstone*: a descriptor without a layout, so that nothing can be read from
+it. It keeps the slot from being reused while anything still refers to what was there. Nothing else may be running,
+and a repair must follow, which frees the tombstones that nothing refers to.
+"""
+
+import numpy as np
+
+from engine.errors import Unavailable
+from engine.storage.descriptors import (
+    FREE,
+    METADATA_KINDS,
+    Descriptor,
+    Kind,
+    link_word,
+    original_in,
+    shape_word,
+    usage_word,
+)
+from engine.storage.ledger.directory import LOST
+from engine.storage.ledger.ledger import Ledger
+from engine.storage.ledger.loading import recount
+from engine.storage.ledger.slot_rows import key_of, slot_of
+
+# More than any segment has live, so that a tombstone is not freed before the recount.
+_TOMBSTONE_BYTES = 1 << 27
+
+
+async def give_up_regions(ledger: Ledger, regions: list[int]) -> None:
+    """Descriptors are left for a later call if part of the directory goes, since they are restored from that."""
+    regions = [region for region in regions if not ledger.rescue(region)]
+    directory = ledger.directory.table
+    if parts := [region for region in regions if ledger.table_of(region) is directory]:
+        for part in parts:
+            directory.overwrite(part, np.tile(LOST, (directory.region_rows, 1)))
+    elif regions:
+        await _bury(ledger, regions)
+
+
+async def _bury(ledger: Ledger, regions: list[int]) -> None:
+    table, vacancy = ledger.descriptors.table, ledger.descriptors.vacancy
+    known, links = await _traces(ledger, regions)
+
+    def row(slot: int) -> tuple[int, ...]:
+        shape = shape_word(Kind.TREE_PAGES if slot < 0 else Kind.DATA)
+        tombstone = Descriptor(shape, usage_word(0, _TOMBSTONE_BYTES), links.get(slot, 0))
+        is_free = not -vacancy.fast.high <= slot < vacancy.ordinary.high or vacancy.is_free(slot)
+        return (FREE if is_free else known.get(slot, tombstone))[: table.width]
+
+    for region in regions:
+        keys = range(table.first_key(region), table.first_key(region + 1))
+        table.overwrite(region, np.array([row(slot_of(key)) for key in keys], np.int64))
+    recount(ledger)
+
+
+async def _traces(ledger: Ledger, regions: list[int]) -> tuple[dict[int, Descriptor], dict[int, int]]:
+    """Returns the lost descriptors that follow from others or from the directory, and the links of the rest."""
+    known: dict[int, Descriptor] = {}
+    links: dict[int, int] = {}
+    skipped: list[int] = []
+
+    def note(original: int, copy: int) -> None:
+        if ledger.descriptors.table.region_of(key_of(copy)) in regions:
+            known[copy] = Descriptor(shape_word(Kind.COPY, stamp=original))
+        if ledger.descriptors.table.region_of(key_of(original)) in regions:
+            links[original] = link_word(copy)
+
+    async for _, entry in ledger.directory.scan(skipped):
+        if entry != LOST and ledger.descriptors.table.region_of(key_of(entry.segment)) in regions:
+            known[entry.segment] = Descriptor(shape_word(Kind.TABLE), link=entry.link)
+        if entry.copy is not None:
+            note(entry.segment, entry.copy)
+    async for rows in ledger.descriptors.scan(skipped, *METADATA_KINDS):
+        linked, copies = rows.take(rows.links != 0), rows.of_kind(Kind.COPY)
+        originals = [*linked.slots.tolist(), *original_in(copies.shapes).tolist()]
+        for pair in zip(originals, [*linked.copies.tolist(), *copies.slots.tolist()], strict=True):
+            note(*pair)
+    if set(skipped) - set(regions):
+        raise Unavailable("more of the ledger has become unreadable")
+    return known, links
