@@ -10,6 +10,7 @@ from tools.benchmarks.suites import (
     bucket,
     ceiling,
     encryption,
+    huge,
     idle,
     nbd,
     optimize,
@@ -49,6 +50,7 @@ SUITES: dict[str, Suite | PairedSuite] = {
     "scale": Suite(
         "Memory, metadata and speed once the index outgrows memory", scale.measure, default_runs=3
     ),
+    "huge": Suite("Mount time, memory and pauses with the metadata of 1 to 100 TiB", huge.measure),
     "optimize": Suite(
         "Space and order after lsfs optimize, and a guest's latency meanwhile", optimize.measure
     ),
