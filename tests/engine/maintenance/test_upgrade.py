@@ -102,6 +102,9 @@ async def test_writes_go_on_during_an_upgrade(random):
             await pool.writer.write(lun, offset, data[offset : offset + 5 * BLOCK])
             await pool.log.checkpoint()
             await pool.metadata.destager.destage()
+        # So many checkpoints leave this small pool short of slots, and copies then wait for collection.
+        await pool.upkeep.settle()
+        await trio.sleep(5)
     found = read_independently(assert_protected(machine))
     assert found.pop("busy")["size"] == len(data) and found == MANIFEST
     async with machine.mount() as pool:
