@@ -325,7 +325,9 @@ async def test_the_next_mount_finishes_the_paging_of_an_upgrade_that_lost_power(
     async with machine.mount() as pool:
         machine.watch(lambda: images.append(machine.after_power_cut()))
         # With a checkpoint after each array, the power can fail between any two.
-        with mock.patch.object(pool.paging, "_destager", mock.AsyncMock(room=pool.metadata.destager.checkpoint)):
+        with mock.patch.object(
+            pool.paging, "_destager", mock.AsyncMock(room=pool.metadata.destager.checkpoint)
+        ):
             assert await pool.upgrader.upgrade(no_progress)
         machine.watch(lambda: None)
     images.append(machine)
