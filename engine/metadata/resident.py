@@ -41,6 +41,8 @@ class Resident:
         length, self.fault = read_length(store, kind)
         self._backing = np.zeros(length + PAGE_CELLS, np.int64)
         self.values = self._backing[:length]
+        if length > PAGE_CELLS:
+            store.table.preload(range(page_of(self._first_cell), page_of(self._first_cell + length - 1) + 1))
         for start in range(0, length, PAGE_CELLS):
             try:
                 cells = store.page(page_of(self._first_cell + start))

@@ -8,6 +8,7 @@ A region that cannot be read is not converted. Its moves are *carried*: logged a
 drop the old records.
 """
 
+import contextlib
 import enum
 import itertools
 from collections.abc import AsyncIterator, Iterable
@@ -99,6 +100,17 @@ class TranslationTable:
         self._roots.sequence += 1
         self._enter(page, location, frozen=False)
         self.unlogged.append((make_tag(self._roots.sequence, int(drops_deltas)), page, *location))
+
+    def preload(self, pages: range) -> None:
+        """Blocking call, for a mount. Caches the locations of consecutive pages, reading each region only once."""
+        for region, some in itertools.groupby(pages, lambda page: page // self.regions.entries):
+            with contextlib.suppress(Corruption, Unavailable):
+                entries = self.regions.read(region)
+                for page in some:
+                    if self._cache.get(page) is None:
+                        self._cache.remember(
+                            page, Location(*entries[page % len(entries)].tolist()), pinning=False
+                        )
 
     def replay(self, moves: Words) -> None:
         """Enters those of the journal's moves that the stored table lacks."""
