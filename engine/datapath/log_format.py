@@ -7,14 +7,16 @@ import struct
 from collections.abc import Iterator, Sequence
 
 from engine.arrays import BLOCK_BYTES, Bytes
-from engine.datapath.lun import MAX_LUN_BLOCKS, MAX_LUN_BYTES, MAX_NAME_BYTES, Attributes
+from engine.datapath.lun import MAX_LUN_BLOCKS, MAX_LUN_BYTES, MAX_NAME_BYTES, NOTE_BYTES, Attributes
 from engine.datapath.operations import (
+    Annotate,
     Clear,
     Clone,
     Copy,
     Create,
     Destroy,
     Discard,
+    Note,
     Operation,
     Rename,
     SetAttributes,
@@ -45,6 +47,8 @@ class Code(enum.IntEnum):
     # These need the feature BYTE_RANGES.
     WRITE_BYTES = 10
     DISCARD = 11
+    # This needs the feature NOTES.
+    ANNOTATE = 12
 
 
 def encode_operation(sequence: int, operation: Operation) -> bytes:
@@ -88,6 +92,14 @@ def _fields(operation: Operation) -> tuple[Code, list[int], Sequence[Bytes]]:
                 Code.CLONE,
                 [time_ns, *numbers],
                 [text for copy in copies for text in (copy.name, copy.identity)],
+            )
+        case Annotate(clone, notes):
+            _, numbers, strings = _fields(clone)
+            targets = [n for note in notes for n in (note.inode, note.number)]
+            return (
+                Code.ANNOTATE,
+                [len(notes), *targets, *numbers],
+                [*(note.content for note in notes), *strings],
             )
 
 
@@ -138,12 +150,18 @@ def _operation(code: int, numbers: Sequence[int], strings: list[bytes]) -> Opera
             )
         case Code.SHARE, fields, [] if len(fields) == len(dataclasses.fields(Share)):
             return Share(*fields)
-        case Code.CLONE, [time_ns, *fields], texts:
-            columns = [fields[column::_NUMBERS_PER_COPY] for column in range(_NUMBERS_PER_COPY)]
-            return Clone(
-                time_ns, list(itertools.starmap(Copy, zip(*columns, texts[::2], texts[1::2], strict=True)))
-            )
+        case Code.CLONE, fields, texts:
+            return _clone(fields, texts)
+        case Code.ANNOTATE, [count, *fields], texts if 0 <= count <= len(texts):
+            notes = zip(fields[: 2 * count : 2], fields[1 : 2 * count : 2], texts[:count], strict=True)
+            return Annotate(_clone(fields[2 * count :], texts[count:]), list(itertools.starmap(Note, notes)))
     raise ValueError("no operation has these fields")
+
+
+def _clone(numbers: Sequence[int], texts: list[bytes]) -> Clone:
+    time_ns, *fields = numbers
+    columns = [fields[column::_NUMBERS_PER_COPY] for column in range(_NUMBERS_PER_COPY)]
+    return Clone(time_ns, list(itertools.starmap(Copy, zip(*columns, texts[::2], texts[1::2], strict=True))))
 
 
 def _is_possible(operation: Operation) -> bool:
@@ -182,6 +200,13 @@ def _is_possible(operation: Operation) -> bool:
         case Clone(_, copies):
             return all(
                 0 <= copy.permissions <= 0o7777 and len(copy.name) <= MAX_NAME_BYTES for copy in copies
+            )
+        case Annotate(clone, notes):
+            return _is_possible(clone) and all(
+                -len(clone.copies) <= note.inode != 0
+                and 0 <= note.number < 1 << 32
+                and len(note.content) == NOTE_BYTES * bool(note.number)
+                for note in notes
             )
         case Unlink() | Destroy():
             return True

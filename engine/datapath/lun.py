@@ -10,6 +10,7 @@ from engine.mapping.entries import MAX_HEIGHT, Map
 MAX_LUN_BYTES = 1 << 50
 MAX_LUN_BLOCKS = MAX_LUN_BYTES // BLOCK_BYTES
 MAX_NAME_BYTES = 255
+NOTE_BYTES = 128
 
 
 class Attributes(NamedTuple):

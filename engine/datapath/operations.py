@@ -137,8 +137,26 @@ class Clone:
     copies: list[Copy]
 
 
+@dataclass(slots=True)
+class Note:
+    """Gives an inode the note with this number and content. Number 0, with no content, takes its note away."""
+
+    # A negative number stands for a copy that the same operation makes: -1 for the first.
+    inode: int
+    number: int
+    content: bytes
+
+
+@dataclass(slots=True)
+class Annotate:
+    """Makes any number of copies, and then sets notes, all at one instant."""
+
+    clone: Clone
+    notes: list[Note]
+
+
 # These enter the write cache.
 CachedOperation = Write | WriteBytes | Discard | SetAttributes
 # These wait until it is empty, and then change the catalog and the maps themselves.
-ExclusiveOperation = Create | Unlink | Destroy | Rename | Clear | Share | Clone
+ExclusiveOperation = Create | Unlink | Destroy | Rename | Clear | Share | Clone | Annotate
 Operation = CachedOperation | ExclusiveOperation

@@ -37,6 +37,7 @@ class PageKind(enum.IntEnum):
     BLOCK_TOTALS = 19
     INDEX_NEWEST_MARKS = 20
     INDEX_RUNS = 21
+    NOTES = 24
 
     @property
     def first_page(self) -> int:
@@ -82,6 +83,7 @@ _COLUMNS: dict[int, int] = {
     PageKind.INDEX_CHUNKS: 2,
     PageKind.SEGMENT_IDS: 4,
     PageKind.INDEX_RUNS: 4,
+    PageKind.NOTES: 16,
 }
 # Hashes have no clusters, so searching their columns for bases only costs time.
 _SEARCHED: dict[int, int] = {PageKind.PLACES: 0b01, PageKind.FINGERPRINTS: 0}

@@ -20,6 +20,8 @@ class Feature(enum.IntFlag):
     FAST_TIER = 1 << 6
     # Descriptors and the directory of regions may lie in regions, so that the boot area need not list them all.
     LEDGER = 1 << 7
+    # Files may have notes, which hold the policies and the lineage of protected LUNs and of their snapshots.
+    NOTES = 1 << 8
     # The summaries of counts and the index's tables have upper arrays, so that a mount need not read them.
     PAGED_SUMMARIES = 1 << 9
 

@@ -198,7 +198,8 @@ def _decode_extensions(data: bytes, offset: int) -> dict[int, tuple[int, ...]]:
 
 def _suits_a_bucket(label: Label) -> bool:
     return (
-        label.features & ~(Feature.DEFERRED_WRITES | Feature.ENCRYPTION) | PAGING_FEATURES == BUCKET_FEATURES
+        label.features & ~(Feature.DEFERRED_WRITES | Feature.ENCRYPTION | Feature.NOTES) | PAGING_FEATURES
+        == BUCKET_FEATURES
         and label.geometry.is_sane(MAX_BUCKET_SLOT_BYTES)
         and label.slot_count <= MAX_BUCKET_SEGMENTS
         and [(member.position, member.role) for member in label.members] == [(0, Role.ACTIVE)]

@@ -8,6 +8,7 @@ from engine.datapath.flush import Flusher
 from engine.datapath.lun import Attributes, new_patch
 from engine.datapath.map_changes import clear_blocks, drop_patch, prepare_clear_blocks
 from engine.datapath.operations import (
+    Annotate,
     Clear,
     Clone,
     Copy,
@@ -31,10 +32,11 @@ from engine.volumes.inode import ORPHANS, Inode
 
 @dataclass
 class Outcome:
-    """The inodes that an operation created, and those that it left without a name."""
+    """The inodes that an operation created, those that it left without a name, and those whose notes it set."""
 
     made: list[Inode] = field(default_factory=list)
     orphaned: list[Inode] = field(default_factory=list)
+    annotated: list[Inode] = field(default_factory=list)
 
 
 class Applier:
@@ -62,6 +64,9 @@ class Applier:
             case Clone():
                 self._catalog.prepare_allocation(len(operation.copies))
                 each(self._prepare_copy, operation.copies)
+            case Annotate():
+                self.prepare(operation.clone)
+                each(self.existing, [note.inode for note in operation.notes if note.inode > 0])
         return operation
 
     def apply(self, operation: ExclusiveOperation) -> Outcome:
@@ -84,6 +89,12 @@ class Applier:
             case Clone():
                 for copy in operation.copies:
                     self._copy(copy, operation.time_ns, outcome)
+            case Annotate():
+                outcome = self.apply(operation.clone)
+                for note in operation.notes:
+                    inode = self.existing(note.inode) if note.inode > 0 else outcome.made[~note.inode]
+                    self._catalog.set_note(inode, note.number, note.content)
+                    outcome.annotated.append(inode)
         return outcome
 
     def existing(self, number: int) -> Inode:
@@ -105,6 +116,7 @@ class Applier:
 
     def _orphan(self, inode: Inode, time_ns: int, outcome: Outcome) -> None:
         self._directory(inode.parent, time_ns)
+        self._catalog.set_note(inode, 0, b"")
         inode.ctime_ns = time_ns
         self._catalog.unlink(inode)
         self._catalog.link(inode, self._catalog.get(ORPHANS), b"")
@@ -200,7 +212,7 @@ class Applier:
 
     def _copy(self, copy: Copy, time_ns: int, outcome: Outcome) -> None:
         source = self.existing(copy.source)
-        # A rolled-back LUN keeps its owner, and counts as modified. A copy is as old as its source.
+        # A rolled-back LUN keeps its owner and its note, and counts as modified. A copy is as old as its source.
         owner = self.existing(copy.replaced) if copy.replaced else source
         mtime_ns = time_ns if copy.replaced else source.mtime_ns
         mode = stat.S_IFREG | copy.permissions
@@ -211,6 +223,7 @@ class Applier:
         inode.patch = new_patch(source.patch.root)
         self._trees.reference(words(inode.map.root, inode.patch.root))
         if copy.replaced:
+            inode.note = owner.note
             self._orphan(owner, time_ns, outcome)
         self._catalog.link(inode, self._directory(copy.parent, time_ns), copy.name)
         outcome.made.append(inode)

@@ -15,7 +15,7 @@ import numpy as np
 from blake3 import blake3
 
 from engine.arrays import BLOCK_BYTES, words
-from engine.datapath.lun import Attributes, Lun
+from engine.datapath.lun import NOTE_BYTES, Attributes, Lun
 from engine.encoding.cell_words import PAGE_CELLS, index_of, page_of
 from engine.errors import Corruption, Refused
 from engine.metadata.page_store import PageStore
@@ -26,6 +26,7 @@ from engine.volumes.inode import (
     HASH_NEXT,
     NAME_HASH,
     NEXT_SIBLING,
+    NOTE,
     ORPHANS,
     PARENT,
     RECORD_CELLS,
@@ -37,6 +38,7 @@ from engine.volumes.inode import (
 MAX_INODES = 1 << 22
 _BUCKETS = 1 << 18
 _NAME_CELLS = 32
+_NOTE_CELLS = NOTE_BYTES // 8
 # The pages of so many inodes yet to be made are preloaded too.
 _SPARE_INODES = 64
 _INODES, _NAMES, _HEADS = (kind.first_cell for kind in (PageKind.INODES, PageKind.NAMES, PageKind.BUCKETS))
@@ -55,6 +57,8 @@ class Catalog:
         self._directories: dict[int, Inode] = {}
         # The inodes that have a patch, as far as they have been loaded.
         self.patched: dict[int, Inode] = {}
+        # The same for those that have a note, by the note's number.
+        self.noted: dict[int, Inode] = {}
         # Every walk is bounded by this count, and the record of an inode that was ever made is never blank.
         high = self._roots.inode_high
         last = _INODES + RECORD_CELLS * high
@@ -94,6 +98,8 @@ class Catalog:
         self._store.preload_catalog(np.concatenate(pages))
 
     def _keep(self, inode: Inode) -> None:
+        if inode.note:
+            self.noted[inode.note] = inode
         for kept, belongs in ((self._directories, inode.is_directory), (self.patched, inode.patch.root)):
             if belongs:
                 kept[inode.id] = inode
@@ -106,6 +112,24 @@ class Catalog:
 
     def _bytes(self, cell: int, count: int) -> bytes:
         return self._store.page(page_of(cell))[index_of(cell) :][:count].tobytes()
+
+    def has_note(self, number: int) -> bool:
+        """A look that does not load the inode."""
+        return bool(self._link(number, NOTE))
+
+    def read_note(self, note: int) -> bytes:
+        """A look that returns the content of a note."""
+        return self._bytes(PageKind.NOTES.first_cell + _NOTE_CELLS * note, _NOTE_CELLS)
+
+    def set_note(self, inode: Inode, note: int, content: bytes) -> None:
+        """It reads no page of notes, so a damaged one never stops a replay."""
+        if inode.note != note:
+            self.noted.pop(inode.note, None)
+            inode.note = note
+            self.save(inode)
+        if note:
+            cells = PageKind.NOTES.first_cell + _NOTE_CELLS * note + np.arange(_NOTE_CELLS)
+            self._store.set(cells, np.frombuffer(content, np.int64))
 
     def name_hash(self, parent: int, name: bytes) -> int:
         return int.from_bytes(

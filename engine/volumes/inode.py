@@ -15,8 +15,8 @@ ROOT = 1
 RECORD_CELLS = 16
 NO_IDENTITY = bytes(16)
 
-# The attributes; the map; generation, height, snapshot flag, name length; the links; the identity; the patch.
-_RECORD = struct.Struct("<qIII4x3q qq IBBH 7I4x 16s q")
+# The attributes; the map; generation, height, snapshot flag, name length; the links; note, identity, patch.
+_RECORD = struct.Struct("<qIII4x3q qq IBBH 7I I 16s q")
 _CELLS = struct.Struct(f"<{RECORD_CELLS}q")
 # Inode numbers, name hashes and generations are below this.
 FIELD_LIMIT = 1 << 32
@@ -34,6 +34,7 @@ class LinkField(NamedTuple):
 
 PARENT, NAME_HASH = LinkField(9, 0), LinkField(9, 32)
 HASH_NEXT, NEXT_SIBLING = LinkField(10, 0), LinkField(10, 32)
+NOTE = LinkField(12, 32)
 
 
 @dataclass(eq=False, slots=True)
@@ -50,6 +51,8 @@ class Inode(Lun):
     previous: int = 0
     first_child: int = 0
     subdirectories: int = 0
+    # The number of its note, or 0. `engine.volumes.notes` describes those.
+    note: int = 0
     # Tells a snapshot from every other, in any pool. A received snapshot keeps the sender's.
     identity: bytes = NO_IDENTITY
     # As the pages have them.
@@ -82,6 +85,7 @@ class Inode(Lun):
             self.previous,
             self.first_child,
             self.subdirectories,
+            self.note,
             self.identity,
             self.patch.root,
         )
@@ -97,8 +101,8 @@ def decode_inode(number: int, record: bytes, name: bytes) -> Inode:
     inode = Inode(number, size, mode, uid, gid, atime, mtime, ctime, Map(root, height, mapped))
     inode.generation, inode.is_snapshot, inode.name = generation, bool(snapshot), name[:length]
     inode.parent, inode.name_hash, inode.hash_next, inode.next, inode.previous = rest[:5]
-    inode.first_child, inode.subdirectories, inode.identity = rest[5:8]
-    inode.patch = new_patch(rest[8])
+    inode.first_child, inode.subdirectories, inode.note, inode.identity = rest[5:9]
+    inode.patch = new_patch(rest[9])
     inode.writable = inode.is_file and not snapshot
     inode.stored_cells, inode.stored_attributes = _CELLS.unpack(record), inode.attributes()
     inode.stored_mapped_blocks = mapped

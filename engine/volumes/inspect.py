@@ -65,11 +65,12 @@ class Inspector:
 
         return min(lun.size, max(offset, await self._look(look)))
 
-    async def changed_blocks(self, old: Inode, new: Inode, size: int) -> AsyncIterator[tuple[Words, Words]]:
-        """Yields, leaf by leaf, the blocks below `size` whose entries differ, and their entries in `new`."""
+    async def changed_blocks(
+        self, old: Inode, new: Inode, size: int, start: int = 0
+    ) -> AsyncIterator[tuple[Words, Words]]:
+        """Yields by leaf the blocks from `start` on, within `size`, that differ, and their entries in `new`."""
         for inode in (old, new):
             await patiently(partial(self._merger.merge, inode))
-        start = 0
         while start * BLOCK_BYTES < size and (
             found := await self._look(partial(walk.next_difference, self._trees, old.map, new.map, start))
         ):

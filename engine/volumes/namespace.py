@@ -1,6 +1,7 @@
 """Creating, renaming and deleting, with the checks and errors of a POSIX file system.
 
-An unlinked inode becomes an orphan, and is destroyed once nothing holds it, or at the next mount.
+An unlinked inode becomes an orphan, and is destroyed once nothing holds it, or at the next mount. One that is given a
+note after that stays until the note is taken away.
 """
 
 import contextlib
@@ -143,7 +144,8 @@ class Namespace:
         # Orphans behind a damaged page leak, and the check reports them.
         with contextlib.suppress(Corruption):
             for number in self.catalog.children(self.catalog.get(ORPHANS)):
-                if self.catalog.get(number).mode and self.catalog.get(number).parent == ORPHANS:
+                inode = self.catalog.get(number)
+                if inode.mode and inode.parent == ORPHANS and not inode.note:
                     self._note_orphan(number)
 
     async def reap(self) -> None:
@@ -182,8 +184,11 @@ class Namespace:
             made.extend(outcome.made)
             for inode in made:
                 self.hold(inode.id)
-            for inode in (*made, *outcome.orphaned):
-                if inode.parent == ORPHANS:
+            for inode in (*made, *outcome.orphaned, *outcome.annotated):
+                if inode.note:
+                    self._orphans.discard(inode.id)
+                    self._unheld_orphans.discard(inode.id)
+                elif inode.parent == ORPHANS:
                     self._note_orphan(inode.id)
             if isinstance(operation, Destroy):
                 self._orphans.difference_update(operation.inodes)

@@ -37,6 +37,20 @@ def _copy_of(
     return Copy(source.id, parent, replaced, mode & _PERMISSIONS, name, identity)
 
 
+def replacing(lun: Inode, snapshot: Inode) -> Copy:
+    """Describes the copy of a snapshot that takes the place of a LUN, which must be closed."""
+    require_file(lun)
+    require_snapshot(snapshot)
+    name = os.fsdecode(lun.name)
+    if lun.is_snapshot:
+        raise Refused(errno.EPERM, f"{name} is a snapshot, and only a LUN can be rolled back")
+    if lun.open_count:
+        raise Refused(errno.EBUSY, f"{name} is open; stop the VM or detach the loop device first")
+    if lun.parent == ORPHANS:
+        raise Refused(errno.ENOENT, "the LUN has been deleted")
+    return _copy_of(snapshot, lun.parent, lun.name, lun.mode, replaced=lun.id)
+
+
 class Snapshots:
     def __init__(self, context: Context, namespace: Namespace, commits: Commits) -> None:
         self._runtime, self._counters = context.runtime, context.counters
@@ -61,7 +75,8 @@ class Snapshots:
         self._counters.clone_microseconds += (time.perf_counter_ns() - start) // 1000
         return made
 
-    def _beside(self, source: Inode, directory: Inode, name: bytes, identity: bytes) -> Copy:
+    def beside(self, source: Inode, directory: Inode, name: bytes, identity: bytes) -> Copy:
+        """A look that describes a copy under a new name: a snapshot if it has an `identity`."""
         self._namespace.require_vacant(directory, name)
         mode = source.mode | stat.S_IWUSR if source.is_snapshot else source.mode
         return _copy_of(source, directory.id, name, mode & ~WRITE_BITS if identity else mode, identity)
@@ -74,29 +89,34 @@ class Snapshots:
         if name is not None:
             require_name(name if name not in (b".", b"..") else b"x")
 
-        def choose() -> list[Copy]:
-            for lun in luns:
-                require_file(lun)
-                if lun.parent == ORPHANS:
-                    raise Refused(errno.ENOENT, "the LUN has been deleted")
-            suffix = b"@" + (name or self._timestamp(luns))
-            get, identity = self._namespace.catalog.get, self._runtime.random_bytes
-            return [self._beside(lun, get(lun.parent), lun.name + suffix, identity(16)) for lun in luns]
+        return await self._copy(lambda: self.snapshots_of(luns, name))
 
-        return await self._copy(choose)
+    def snapshots_of(self, luns: Sequence[Inode], name: bytes | None = None) -> list[Copy]:
+        """A look that describes the copies that `snapshot` makes."""
+        for lun in luns:
+            require_file(lun)
+            if lun.parent == ORPHANS:
+                raise Refused(errno.ENOENT, "the LUN has been deleted")
+        suffix = b"@" + (name or self._timestamp(luns))
+        get, identity = self._namespace.catalog.get, self._runtime.random_bytes
+        return [self.beside(lun, get(lun.parent), lun.name + suffix, identity(16)) for lun in luns]
 
     def _timestamp(self, luns: Sequence[Inode]) -> bytes:
         """Has no colon, which qemu and scp would take for a protocol or a host."""
         stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(self._runtime.now_ns() // 10**9)).encode()
+        return self.vacant_suffix([(lun.parent, lun.name) for lun in luns], stamp)
+
+    def vacant_suffix(self, luns: Sequence[tuple[int, bytes]], stamp: bytes) -> bytes:
+        """A look that returns the stamp, numbered if some LUN@STAMP exists. Each LUN is a directory and a name."""
         name, attempt = stamp, 1
-        while any(self._namespace.catalog.lookup(lun.parent, lun.name + b"@" + name) for lun in luns):
+        while any(self._namespace.catalog.lookup(parent, lun + b"@" + name) for parent, lun in luns):
             attempt += 1
             name = b"%s-%d" % (stamp, attempt)
         return name
 
     async def clone(self, source: Inode, directory: Inode, name: bytes, identity: bytes = b"") -> Inode:
         """Makes a writable copy, or with an `identity` a snapshot."""
-        return (await self._copy(lambda: [self._beside(source, directory, name, identity)]))[0]
+        return (await self._copy(lambda: [self.beside(source, directory, name, identity)]))[0]
 
     async def scratch_clone(self, source: Inode) -> Inode:
         """Makes and holds a writable copy without a name. It is gone once it is released, or after a crash."""
@@ -104,17 +124,4 @@ class Snapshots:
 
     async def rollback(self, lun: Inode, snapshot: Inode) -> Inode:
         """Puts a new inode in the LUN's place, so that nothing cached about the old one applies to it."""
-
-        def choose() -> list[Copy]:
-            require_file(lun)
-            require_snapshot(snapshot)
-            name = os.fsdecode(lun.name)
-            if lun.is_snapshot:
-                raise Refused(errno.EPERM, f"{name} is a snapshot, and only a LUN can be rolled back")
-            if lun.open_count:
-                raise Refused(errno.EBUSY, f"{name} is open; stop the VM or detach the loop device first")
-            if lun.parent == ORPHANS:
-                raise Refused(errno.ENOENT, "the LUN has been deleted")
-            return [_copy_of(snapshot, lun.parent, lun.name, lun.mode, replaced=lun.id)]
-
-        return (await self._copy(choose))[0]
+        return (await self._copy(lambda: [replacing(lun, snapshot)]))[0]

@@ -7,12 +7,14 @@ from hypothesis import strategies as st
 from engine.datapath.log_format import Code, decode_operations, encode_operation
 from engine.datapath.lun import Attributes
 from engine.datapath.operations import (
+    Annotate,
     Clear,
     Clone,
     Copy,
     Create,
     Destroy,
     Discard,
+    Note,
     Rename,
     SetAttributes,
     Share,
@@ -36,6 +38,7 @@ OPERATIONS = [
     Clear(2, 1, 600, 9000, 8, {0: BLOCK, 601: BLOCK.upper()}),
     Share(2, 512, 3, 1024, 1, 4, 1 << 30, 7),
     Clone(9, [Copy(2, 1, 0, 0o444, b"a@s", b"i" * 16), Copy(3, 4, 5, 0o644, b"b", b"")]),
+    Annotate(Clone(9, [Copy(2, 1, 0, 0o444, b"a@s", b"i" * 16)]), [Note(-1, 5, b"n" * 128), Note(2, 0, b"")]),
 ]
 RECORD = b"".join(encode_operation(*pair) for pair in enumerate(OPERATIONS))
 
@@ -56,6 +59,8 @@ def test_every_kind_of_operation_comes_back_from_a_record():
         SetAttributes(3, Attributes(uid=-1)),
         Clear(2, 1, 600, 9000, 8, {0: b"part"}),
         Share(2, 0, 3, 0, 5, 1, 0, 0),
+        Annotate(Clone(9, []), [Note(-1, 5, b"n" * 128)]),
+        Annotate(Clone(9, []), [Note(2, 5, b"short")]),
     ],
     ids=lambda operation: type(operation).__name__,
 )
