@@ -1,6 +1,7 @@
-"""Runs the same async work on many items at once."""
+"""Runs async work side by side, with errors that come out one at a time as they do elsewhere."""
 
-from collections.abc import Awaitable, Callable, Sequence
+import contextlib
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from typing import TypeVar
 
 import trio
@@ -8,6 +9,24 @@ import trio
 from engine.errors import EngineError
 
 Item = TypeVar("Item")
+
+
+@contextlib.asynccontextmanager
+async def nursery_of_one_error() -> AsyncIterator[trio.Nursery]:
+    """Is a nursery that raises the first of its tasks' errors in place of a group, unless one of them is a bug."""
+    first: BaseException | None = None
+    try:
+        async with trio.open_nursery() as nursery:
+            yield nursery
+    except BaseExceptionGroup as group:
+        errors, bugs = group.split((EngineError, trio.Cancelled))
+        first = errors.subgroup(EngineError) if errors else None
+        if bugs or first is None:
+            raise
+    while isinstance(first, BaseExceptionGroup):
+        first = first.exceptions[0]
+    if first:
+        raise first
 
 
 async def side_by_side(work: Callable[[Item], Awaitable[None]], items: Sequence[Item], at_once: int) -> None:

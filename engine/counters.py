@@ -92,6 +92,10 @@ class Counters:
     references_merged: int = 0
     blocks_optimized: int = 0
 
+    replicas_sent: int = 0
+    replicas_received: int = 0
+    replication_bytes_sent: int = 0
+
     degraded_reads: int = 0
     sectors_healed: int = 0
     copies_healed: int = 0

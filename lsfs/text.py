@@ -1,8 +1,9 @@
-"""Parses sizes and durations, recognises member ids, and escapes names so that they are safe to show."""
+"""Parses sizes, durations and rules for keeping, recognises member ids, and escapes names for showing."""
 
 import errno
 import re
 import unicodedata
+from collections.abc import Sequence
 from fractions import Fraction
 
 from lsfs.errors import Error
@@ -18,6 +19,11 @@ _SIZE = re.compile(
 )
 _DURATION = re.compile(r"(\d{1,30}) ?([smhdw])", re.ASCII | re.IGNORECASE)
 _UNIT_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
+_KEEP_UNITS = ("", "h", "d", "w")
+_KEEP_RULE = re.compile(r"([0-9]+) ?([hdw]?)")
+# A blank alone separates two rules only after a unit, so that "1 000" is not taken for two.
+_KEEP_RULES = re.compile(r"(?:[0-9]{1,30}(?: ?[hdw] ?[,;]? ?| ?[,;] ?|$)){1,8}", re.ASCII | re.IGNORECASE)
+_MOST_KEPT = 9999
 _MOST_SECONDS = 100 * 366 * 86400
 # Controls, line breaks, and the marks that reorder text on a terminal or cannot be seen there.
 _UNSAFE_CATEGORIES = ("Cc", "Zl", "Zp", "Cs")
@@ -66,6 +72,36 @@ def format_duration(seconds: int) -> str:
         (unit for unit, each in _UNIT_SECONDS.items() if seconds % each == 0), key=_UNIT_SECONDS.__getitem__
     )
     return f"{seconds // _UNIT_SECONDS[unit]}{unit}" if seconds else "0s"
+
+
+def parse_keep(rules: str) -> list[int]:
+    """Returns how many newest, hourly, daily and weekly snapshots rules such as 10 or 24h,7d,4w keep."""
+    counts: dict[str, int] = {}
+    text = " ".join(rules.split())
+    if not _KEEP_RULES.fullmatch(text):
+        advice = "write a count, or hourly, daily and weekly ones like 24h,7d,4w"
+        raise Error(errno.EINVAL, f"'{rules}' does not say how many snapshots to keep; {advice}")
+    for count, unit in _KEEP_RULE.findall(text.lower()):
+        if unit in counts:
+            raise Error(errno.EINVAL, f"'{rules}' has two rules of one kind")
+        counts[unit] = int(count)
+    if not 0 < max(counts.values()) <= _MOST_KEPT:
+        raise Error(
+            errno.EINVAL, f"'{rules}' must keep at least one snapshot, and at most {_MOST_KEPT} of each kind"
+        )
+    return [counts.get(unit, 0) for unit in _KEEP_UNITS]
+
+
+def format_keep(counts: Sequence[int]) -> str:
+    return ",".join(f"{count}{unit}" for count, unit in zip(counts, _KEEP_UNITS, strict=True) if count)
+
+
+def format_age(seconds: float) -> str:
+    """Formats a time roughly, such as "40 s", "12 min" or "3.5 h"."""
+    for unit, each, limit in (("s", 1, 120), ("min", 60, 7200)):
+        if seconds < limit:
+            return f"{seconds / each:.0f} {unit}"
+    return f"{seconds / 3600:.1f} h" if seconds < 2 * 86400 else f"{seconds / 86400:.1f} days"
 
 
 def parse_durability(durability: str) -> bool:

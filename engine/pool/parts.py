@@ -42,6 +42,9 @@ from engine.mapping.tree import Tree
 from engine.mapping.virtual_blocks import VirtualBlocks
 from engine.pool.foundation import Foundation
 from engine.reading.views import Views
+from engine.replication.parts import Replication
+from engine.replication.records import decode_record
+from engine.replication.stored_blocks import StoredBlocks
 from engine.storage.features import Feature
 from engine.storage.members import Member
 from engine.storage.on_members import MemberStorage
@@ -51,6 +54,7 @@ from engine.volumes.deferred import Merger
 from engine.volumes.files import Files
 from engine.volumes.inspect import Inspector
 from engine.volumes.namespace import Namespace
+from engine.volumes.notes import Notes
 from engine.volumes.ranges import Ranges
 from engine.volumes.receive import Receiver
 from engine.volumes.send import Sender
@@ -137,6 +141,21 @@ class Pool:
             self.ranges,
             self.inspector,
             self.preloader,
+        )
+        self.replication = Replication(
+            context,
+            members.label.pool_id,
+            lambda: storage.link.ownership.head.epoch if isinstance(storage, BucketStorage) else 0,
+            Notes(context, members, namespace, commits, decode_record, lambda: members.label.version == 1),
+            StoredBlocks(context, metadata, trees, blocks, index, reader, block_reader),
+            namespace,
+            self.snapshots,
+            self.inspector,
+            self.files,
+            self.ranges,
+            writer,
+            space,
+            log,
         )
 
         self.releaser = releaser = Releaser(context, metadata, trees, blocks, index, space)

@@ -141,6 +141,7 @@ class Pool:
         async def describe() -> Status:
             if self._files.is_writable and not self._files.is_host_full:
                 await self._files.flush()
+            await self._embedded.commands.scheduler.prepare_report()
             return self._embedded.commands.describe()
 
         return self._embedded.call(describe)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import typer
 
-from lsfs.cli import devices, exports, keys, luns, mount_points, pools, verifying, watching
+from lsfs.cli import devices, exports, keys, luns, mount_points, peers, pools, protection, verifying, watching
 from lsfs.cli.output import print_error
 from lsfs.version import VERSION
 
@@ -41,6 +41,10 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "diff": luns.diff,
     "send": luns.send,
     "receive": luns.receive,
+    "protect": protection.protect,
+    "unprotect": protection.unprotect,
+    "replicate": protection.replicate,
+    "promote": protection.promote,
     "export": exports.export,
     "top": watching.top,
     "metrics": watching.metrics,
@@ -49,6 +53,7 @@ for _name, _command in _COMMANDS.items():
     app.command(_name)(_command)
 app.add_typer(devices.app, name="device")
 app.add_typer(keys.app, name="key")
+app.add_typer(peers.app, name="peer")
 
 
 @app.callback(invoke_without_command=True)
@@ -68,7 +73,7 @@ def _dispatch(arguments: list[str]) -> int:
     # mount.fuse3 runs `lsfs POOL MOUNTPOINT -o OPTIONS` for a line of /etc/fstab.
     if (
         arguments[2:3] == ["-o"]
-        and arguments[0] not in (*_COMMANDS, "device", "key")
+        and arguments[0] not in (*_COMMANDS, "device", "key", "peer")
         and arguments[0][:1] != "-"
     ):
         # For a remount it lists every flag that is to be set, and leaves out those that are to be cleared.

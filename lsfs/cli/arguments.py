@@ -1,6 +1,7 @@
 """The arguments that several commands share."""
 
 import contextlib
+import os
 from collections.abc import Iterator
 from typing import Annotated
 
@@ -53,3 +54,10 @@ def size_argument(text: str | None) -> int | None:
     """Parses an optional size into bytes, and reports a malformed one as wrong usage."""
     with usage():
         return None if text is None else parse_size(text)
+
+
+def working_directory() -> str:
+    """Returns where a command that is stored for later is to run. That is / if this directory has been deleted."""
+    with contextlib.suppress(OSError):
+        return os.getcwd()
+    return "/"

@@ -90,7 +90,7 @@ def clone(
         client.call("clone", source=paths[0], new=paths[1])
 
 
-def _snapshot_of(lun: str, snapshot: str) -> str:
+def snapshot_of(lun: str, snapshot: str) -> str:
     """Returns the path of a snapshot that was given by its path, or as NAME or @NAME if it is beside the LUN."""
     if "/" in snapshot or (os.path.lexists(snapshot) and "@" in snapshot[1:]):
         return snapshot
@@ -113,7 +113,7 @@ def rollback(
     Example:
       lsfs rollback mnt/vm.img mnt/vm.img@before-upgrade
     """
-    target, paths = find_files(lun, _snapshot_of(lun, snapshot))
+    target, paths = find_files(lun, snapshot_of(lun, snapshot))
     with session(target.pool, writes=True, key=key_file) as client:
         client.call("rollback", path=paths[0], snapshot=paths[1])
 
@@ -159,7 +159,7 @@ def send(
     """
     if sys.stdout.isatty():
         raise typer.BadParameter("the stream is binary; send it to a file, or pipe it into 'lsfs receive'")
-    bases = [] if base is None else [_snapshot_of(snapshot.rpartition("@")[0] or snapshot, base)]
+    bases = [] if base is None else [snapshot_of(snapshot.rpartition("@")[0] or snapshot, base)]
     target, paths = find_files(snapshot, *bases)
     with (
         session(target.pool, writes=False, key=key_file) as client,

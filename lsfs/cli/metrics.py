@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from itertools import accumulate
 from typing import TYPE_CHECKING, Literal
@@ -34,6 +35,7 @@ _GaugeKey = Literal[
     "stuck_segments",
     "segments_without_copy",
     "unoptimized_bytes",
+    "partial_replicas",
 ]
 _GAUGES: dict[_GaugeKey, str] = {
     "capacity_bytes": "What the pool can store, data and metadata.",
@@ -53,6 +55,7 @@ _GAUGES: dict[_GaugeKey, str] = {
     "stuck_segments": "Segments that damage keeps from being collected.",
     "segments_without_copy": "Segments of metadata that await their second copy.",
     "unoptimized_bytes": "Stored data that the optimizer has yet to look at.",
+    "partial_replicas": "Replicas that have begun to arrive, and are not yet whole.",
 }
 
 
@@ -95,7 +98,27 @@ class _StatusCollector(Collector):
         yield features
         yield from self._devices()
         yield from self._bucket()
+        yield from self._protected()
         yield from self._latency()
+
+    def _protected(self) -> Iterator[Metric]:
+        labels = ["pool", "path", "peer"]
+        lags = GaugeMetricFamily(
+            "lsfs_protected_lag_seconds",
+            "The age of a LUN's newest replica, or +Inf if it has none.",
+            labels=labels,
+        )
+        errors = GaugeMetricFamily(
+            "lsfs_protected_error",
+            "1 if a LUN's last round failed, with the reason.",
+            labels=[*labels, "error"],
+        )
+        for path, lun in {printable(lun["path"]): lun for lun in self._status.get("protected", ())}.items():
+            values = [self._pool, path, printable(lun["peer"] or "")]
+            if lun["peer_pool_id"]:
+                lags.add_metric(values, math.inf if lun["lag_seconds"] is None else lun["lag_seconds"])
+            errors.add_metric([*values, printable(lun["error"] or "")], bool(lun["error"]))
+        yield from (lags, errors)
 
     def _bucket(self) -> Iterator[Metric]:
         if not (bucket := self._status.get("bucket")):

@@ -9,11 +9,13 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
+from lsfs.cli.protection import describe_protection
 from lsfs.text import format_duration, format_size, printable
 
 if TYPE_CHECKING:
     from engine.pool.status import BucketStatus, FastTierStatus
     from lsfs.control.replies import Status
+    from lsfs.peers.report import ProtectedLun
 
 _BAR_WIDTH = 40
 _COLOURS = {"ok": "green", "degraded": "yellow", "rebuilding": "yellow", "leaving": "yellow"}
@@ -112,6 +114,16 @@ def _describe_tier(tier: FastTierStatus, parity: int) -> str:
     return f"{1 - tier['free_slots'] / tier['slots']:.0%} full{spilled * bool(tier['spilled_segments'])}"
 
 
+def protected_view(luns: list[ProtectedLun]) -> Group:
+    """Returns a line for each protected LUN with its peer and its lag, and another for its error if it has one."""
+    lines = []
+    for lun in luns:
+        lines.append(Text(printable(f"{lun['path']}  {describe_protection(lun)}")))
+        if lun["error"]:
+            lines.append(Text(printable(lun["error"]), "red"))
+    return Group(*lines)
+
+
 def status_view(status: Status) -> Table:
     used = status["stored_bytes"] + status["metadata_bytes"]
     where = f"on {status['mount_point']} (process {status['pid']})" if status["pid"] else "not mounted"
@@ -160,5 +172,9 @@ def status_view(status: Status) -> Table:
         )
     if tier := status.get("fast_tier"):
         view.add_row("Fast tier", _describe_tier(tier, status["parity"]))
+    if protected := status.get("protected"):
+        view.add_row("Protected", protected_view(protected))
+    if partial := status.get("partial_replicas"):
+        view.add_row("Incoming", f"{_plural(partial, 'replica')} not yet whole")
     view.add_row("Work", background_work(status))
     return view

@@ -9,7 +9,7 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
-from lsfs.cli.status_view import background_work, describe_lag, health_line, space_bar
+from lsfs.cli.status_view import background_work, describe_lag, health_line, protected_view, space_bar
 from lsfs.text import format_size, printable
 
 if TYPE_CHECKING:
@@ -68,6 +68,8 @@ def top_view(before: Status, after: Status, seconds: float) -> Group:
         lines["Bucket"] = (
             f"down {format_size(down)}/s, up {format_size(up)}/s, {sent:,.0f} requests/s, {describe_lag(bucket)}"
         )
+    if after.get("protected"):
+        lines["Peers"] = f"sending {speed_of('replication_bytes_sent')}"
     head, details = Table.grid(padding=(0, 2)), Table.grid(padding=(0, 2))
     for grid in (head, details):
         grid.add_column(style="bold", min_width=8)
@@ -75,4 +77,6 @@ def top_view(before: Status, after: Status, seconds: float) -> Group:
     head.add_row("Space", Text.assemble(space_bar(after), f"  {format_size(after['free_bytes'])} free"))
     for title, line in lines.items():
         details.add_row(title, line)
+    if protected := after.get("protected"):
+        details.add_row("", protected_view(protected))
     return Group(head, "", requests, "", details)

@@ -21,11 +21,14 @@ if TYPE_CHECKING:
         DiffSizes,
         Greeting,
         OptimizeResult,
+        PeerStatus,
+        PromoteResult,
         ReplaceResult,
         ScrubResult,
         Status,
         UpgradeResult,
     )
+    from lsfs.peers.report import ProtectedLun
 
 # Is called with the work done and the total work, which is 0 if it is unknown.
 OnProgress = Callable[[int, int], None]
@@ -49,10 +52,15 @@ class Client:
         # A server that refuses the request stops reading it. `result` will still receive its error.
         with contextlib.suppress(ConnectionError):
             self._socket.sendall(wire.frame({"command": command, "arguments": arguments}))
-            if upload is not None:
-                for data in upload:
-                    self._socket.sendall(wire.frame(data))
-                self._socket.sendall(wire.frame(b""))
+        if upload is not None:
+            self.upload(upload)
+
+    def upload(self, pieces: Iterable[bytes]) -> None:
+        """Sends the data for a request. One thread may do that while another waits for the result."""
+        with contextlib.suppress(ConnectionError):
+            for data in pieces:
+                self._socket.sendall(wire.frame(data))
+            self._socket.sendall(wire.frame(b""))
 
     def result(
         self, on_item: Callable[[Any], object] | None = None, on_progress: OnProgress | None = None
@@ -159,6 +167,31 @@ class Client:
     def call(self, command: Literal["remove"], *, path: str, on_progress: OnProgress) -> None: ...
     @overload
     def call(self, command: Literal["grow"], *, size_bytes: int, on_progress: OnProgress) -> None: ...
+    @overload
+    def call(
+        self, command: Literal["add_peer"], *, name: str, url: str, ssh: list[str], lsfs: str, directory: str
+    ) -> PeerStatus: ...
+    @overload
+    def call(self, command: Literal["remove_peer"], *, name: str) -> list[str]: ...
+    @overload
+    def call(self, command: Literal["list_peers"]) -> list[PeerStatus]: ...
+    @overload
+    def call(
+        self,
+        command: Literal["protect"],
+        *,
+        paths: list[str],
+        interval_seconds: int,
+        keep: list[int],
+        peer: str | None,
+        hooks: dict[str, object] | None,
+    ) -> list[ProtectedLun]: ...
+    @overload
+    def call(self, command: Literal["unprotect"], *, paths: list[str]) -> None: ...
+    @overload
+    def call(self, command: Literal["replicate"], *, on_progress: OnProgress) -> list[ProtectedLun]: ...
+    @overload
+    def call(self, command: Literal["promote"], *, path: str, replica: str | None) -> PromoteResult: ...
 
     def call(
         self,

@@ -3,25 +3,22 @@
 import contextlib
 import errno
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import NoReturn, Protocol
-
-import trio
 
 from engine.errors import EngineError, NoSpace, Refused, Unavailable
 from engine.keys.slots import MOST_SLOTS, decode_slot
-from engine.patience import patiently
 from engine.pool.checking import check_pool
 from engine.pool.parts import Pool
 from engine.pool.status import listing, status
 from engine.storage.deletion import deleted_members, notice_deletions
-from engine.volumes.inode import Inode
 from engine.volumes.snapshots import require_file
+from lsfs.control.access import REMOUNTED, Access, Mounted
 from lsfs.control.devices import BucketDeviceCommands, DeviceCommands
 from lsfs.control.exchange import Exchange
+from lsfs.control.peers import PeerCommands
+from lsfs.control.protection import ProtectionCommands
 from lsfs.control.replies import (
     ByteRange,
     CheckResult,
@@ -33,39 +30,13 @@ from lsfs.control.replies import (
     UpgradeResult,
 )
 from lsfs.control.reports import describe_check, describe_scrub
+from lsfs.peers.report import describe_protected
+from lsfs.peers.scheduler import Scheduler
+from lsfs.peers.settings import SettingsFile
 
-_REMOUNTED = "the pool was remounted read-only"
 _UNMOUNTED = MountStatus(
     pid=None, supervisor_pid=None, standby_pid=None, takeovers=0, mount_point=None, warnings=[]
 )
-
-
-class Mounted(Protocol):
-    """What commands need from the mount of a pool. The daemon implements it, and an unmounted pool has none."""
-
-    def details(self) -> MountStatus:
-        """Returns the mount's part of the status."""
-
-    def describe_location(self) -> str | None:
-        """Returns where the pool is mounted, in words for a message, or None once it is mounted nowhere."""
-
-    def is_read_only(self) -> bool:
-        """Returns whether the kernel has the mount read-only. After a remount, the pool itself may be writable."""
-
-    def require_options(self, syncs_to_bucket: bool | None, credentials: str | None) -> None:
-        """Raises unless the mount has these options already, since a remount cannot change them. None matches any."""
-
-    async def make_writable(self) -> None:
-        """Makes the pool accept writes after a read-write remount, or raises the reason why it cannot."""
-
-    async def fetch_dirty_pages(self, inodes: list[Inode] | None) -> list[Inode]:
-        """Has the kernel write back these files, or all if None is given. Returns those for which that failed."""
-
-    async def refresh_entry(self, inode: Inode) -> None:
-        """Makes the kernel drop what it has cached under the name of an inode that has replaced another."""
-
-    async def hand_over(self, wait_until_idle: Callable[[], Awaitable[None]]) -> NoReturn:
-        """Ends this process once a new one stands by to take over and no command runs, or raises why it cannot."""
 
 
 class Commands:
@@ -77,7 +48,12 @@ class Commands:
     def __init__(self, pool: Pool, directory: Path, mounted: Mounted | None = None) -> None:
         self._pool = pool
         self._directory = directory
-        self.mounted = mounted
+        self.mounted, self._access = mounted, Access(pool, mounted)
+        settings = SettingsFile(directory, pool.members.label.pool_id)
+        # Only a daemon runs its timer.
+        self.scheduler = Scheduler(pool, settings, self._access)
+        peers = PeerCommands(pool, self._access, settings, self.scheduler)
+        protection = ProtectionCommands(pool, self._access, settings, self.scheduler)
         devices = BucketDeviceCommands(pool.bucket) if pool.bucket else DeviceCommands(pool, directory)
         handlers: list[Callable[..., Awaitable[object]]] = [
             *(
@@ -95,55 +71,27 @@ class Commands:
             *(self.snapshot, self.clone, self.rollback, self.diff, self.send, self.receive),
             *(self.key_slots, self.replace_key_slots),
             *(devices.add, devices.replace, devices.remove, devices.grow),
+            *(peers.add_peer, peers.remove_peer, peers.list_peers, peers.serve_peer),
+            *(protection.protect, protection.unprotect, protection.replicate, protection.promote),
         ]
         self.handlers = {handler.__name__: handler for handler in handlers}
-
-    @contextlib.asynccontextmanager
-    async def _held(self, *paths: str) -> AsyncIterator[list[Inode]]:
-        """Resolves the paths and holds their inodes, so that a file deleted meanwhile lasts until the block ends."""
-        namespace = self._pool.namespace
-        inodes = await namespace.look(lambda: [namespace.resolve(os.fsencode(path)) for path in paths])
-        for inode in inodes:
-            namespace.hold(inode.id)
-        try:
-            yield inodes
-        finally:
-            for inode in inodes:
-                namespace.release(inode.id)
-
-    async def _flush_writes(self, inodes: list[Inode] | None = None) -> None:
-        """Brings what was written into the maps, including pages that are still dirty in the kernel.
-
-        With `inodes`, a file that cannot be synced or a device that does not answer is an error. Without them it
-        covers all files, and passes over those two failures. A pool that takes no changes is not flushed.
-        """
-        if self.mounted and (failed := await self.mounted.fetch_dirty_pages(inodes)) and inodes:
-            name = os.fsdecode(failed[0].name)
-            advice = "close it, or see with 'lsfs status' whether the pool is full"
-            raise Refused(errno.EIO, f"{name} is open for writing and cannot be synced; {advice}")
-        if self._pool.context.health.reason is None and inodes:
-            await patiently(partial(self._pool.flusher.drain, urgent=True))
-        elif self._pool.context.health.reason is None:
-            await self._pool.files.flush()
-
-    async def _path(self, inode: Inode) -> str:
-        return os.fsdecode(await self._pool.files.path(inode) or b"")
 
     def describe(self, inspecting: bool = False) -> Status:
         """Returns the status. `inspecting` means that the pool is read-only just because it was opened to be read."""
         details: MountStatus = self.mounted.details() if self.mounted else _UNMOUNTED
-        report: Status = {"pool": str(self._directory), **details, **status(self._pool, inspecting)}
-        if self._is_remounted_read_only():
+        drafts = len(self._pool.replication.lineages.drafts())
+        report: Status = {
+            "pool": str(self._directory),
+            **details,
+            **status(self._pool, inspecting),
+            "protected": describe_protected(self._pool, self.scheduler),
+            "partial_replicas": drafts,
+        }
+        report["luns"] -= drafts
+        if self._access.is_remounted_read_only():
             report["health"] = "read-only"
-            report["reason"] = "; ".join(filter(None, [_REMOUNTED, report["reason"]]))
+            report["reason"] = "; ".join(filter(None, [REMOUNTED, report["reason"]]))
         return report
-
-    def _is_remounted_read_only(self) -> bool:
-        return bool(self._pool.context.health.reason is None and self.mounted and self.mounted.is_read_only())
-
-    def _require_writable_mount(self) -> None:
-        if self._is_remounted_read_only():
-            raise Refused(errno.EROFS, _REMOUNTED)
 
     async def require_options(
         self, exchange: Exchange, syncs_to_bucket: bool | None, credentials: str | None
@@ -179,12 +127,13 @@ class Commands:
 
     async def status(self, exchange: Exchange) -> Status:
         await self._pool.space.measure()
+        await self.scheduler.prepare_report()
         return self.describe(inspecting=self.mounted is None)
 
     async def list_files(self, exchange: Exchange, exclusive: bool) -> None:
         """Sends an item for each LUN and snapshot. With `exclusive`, deleted data is released before counting."""
         with contextlib.suppress(Refused):
-            await self._flush_writes()
+            await self._access.flush_writes()
         if exclusive and self._pool.context.health.reason is None:
             with contextlib.suppress(Unavailable):
                 await self._pool.namespace.reap()
@@ -197,7 +146,9 @@ class Commands:
         counters = self._pool.context.counters
         before = counters.segments_freed
         exchange.track_progress(lambda: (counters.segments_freed - before, 0))
-        await self._flush_writes()
+        await self._access.flush_writes()
+        with contextlib.suppress(Unavailable):
+            await self._pool.replication.drafts.discard_idle()
         await self._collect()
         return self.describe()
 
@@ -212,7 +163,7 @@ class Commands:
         pool.context.health.require_writable()
         if exchange:
             exchange.track_progress(lambda: pool.optimizer.overall_progress)
-        await self._flush_writes()
+        await self._access.flush_writes()
         before, counted = self.describe(), replace(pool.context.counters)
         try:
             await pool.optimizer.optimize()
@@ -247,7 +198,7 @@ class Commands:
         return describe_check(await check_pool(pool, repair, exchange.progress))
 
     async def upgrade(self, exchange: Exchange) -> UpgradeResult:
-        self._require_writable_mount()
+        self._access.require_writable_mount()
         upgrader = self._pool.upgrader
         upgraded = await (upgrader.upgrade(exchange.progress) if upgrader else self._pool.paging.upgrade())
         report = self.describe()
@@ -267,7 +218,7 @@ class Commands:
     async def replace_key_slots(self, exchange: Exchange, old: list[str], new: list[str]) -> None:
         """Stores the `new` slots, unless another command has changed the `old` ones meanwhile."""
         pool, label = self._pool, self._pool.members.label
-        self._require_writable_mount()
+        self._access.require_writable_mount()
         pool.context.health.require_writable()
         expected, slots = (tuple(decode_slot(bytes.fromhex(slot)) for slot in each) for each in (old, new))
         if not 0 < len(slots) <= MOST_SLOTS:
@@ -295,55 +246,52 @@ class Commands:
         """Snapshots all the LUNs at one instant, and returns the paths of the snapshots."""
         if not paths:
             raise Refused(errno.EINVAL, "name at least one LUN to snapshot")
-        self._require_writable_mount()
-        async with self._held(*paths) as luns:
-            await self._flush_writes(luns)
+        self._access.require_writable_mount()
+        async with self._access.held(*paths) as luns:
+            await self._access.flush_writes(luns)
             made = await self._pool.snapshots.snapshot(luns, None if name is None else os.fsencode(name))
-        return [await self._path(inode) for inode in made]
+        return [await self._access.path(inode) for inode in made]
 
     async def clone(self, exchange: Exchange | None, source: str, new: str) -> None:
         directory, name = os.path.split(new)
         if not name:
             raise Refused(errno.EEXIST, "that directory exists; give the clone a name of its own in it")
-        self._require_writable_mount()
-        async with self._held(source, directory) as (original, parent):
-            await self._flush_writes([original])
+        self._access.require_writable_mount()
+        async with self._access.held(source, directory) as (original, parent):
+            await self._access.flush_writes([original])
             await self._pool.snapshots.clone(original, parent, os.fsencode(name))
 
     async def rollback(self, exchange: Exchange | None, path: str, snapshot: str) -> None:
-        self._require_writable_mount()
-        async with self._held(path, snapshot) as (lun, source):
-            # The kernel sends RELEASE a moment after close(2) has returned, so a closed LUN may still seem open.
-            with trio.move_on_after(0.5 if self.mounted else 0):
-                while lun.open_count:
-                    await trio.sleep(0.01)
+        self._access.require_writable_mount()
+        async with self._access.held(path, snapshot) as (lun, source):
+            await self._access.await_close(lun)
             new = await self._pool.snapshots.rollback(lun, source)
         if self.mounted:
             await self.mounted.refresh_entry(new)
 
     async def diff(self, exchange: Exchange, old: str, new: str) -> DiffSizes:
         """Sends an item for each range in which two files differ, and returns their sizes."""
-        async with self._held(old, new) as (before, after):
+        async with self._access.held(old, new) as (before, after):
             require_file(before)
             require_file(after)
-            await self._flush_writes([before, after])
+            await self._access.flush_writes([before, after])
             async for offset, length in self._pool.inspector.diff(before, after):
                 await exchange.item(ByteRange(offset=offset, length=length))
         return {"old_size_bytes": before.size, "new_size_bytes": after.size}
 
     async def send(self, exchange: Exchange, paths: list[str]) -> None:
         """Streams the first path's snapshot to the client. A second path is the base of an incremental stream."""
-        async with self._held(*paths) as (snapshot, *base):
+        async with self._access.held(*paths) as (snapshot, *base):
             await self._pool.sender.send(
                 snapshot, base[0] if base else None, exchange.send, exchange.progress
             )
 
     async def receive(self, exchange: Exchange, path: str) -> str:
         """Makes a snapshot in the directory `path` from the stream that the client uploads, and returns its path."""
-        self._require_writable_mount()
-        async with self._held(path) as (directory,):
+        self._access.require_writable_mount()
+        async with self._access.held(path) as (directory,):
             if not directory.is_directory:
                 raise Refused(errno.ENOTDIR, f"{path} is not a directory")
-            return await self._path(
+            return await self._access.path(
                 await self._pool.receiver.receive(directory, exchange.read, exchange.owner)
             )

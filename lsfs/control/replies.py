@@ -7,6 +7,7 @@ import it only under TYPE_CHECKING.
 from typing import Literal, NotRequired, TypedDict
 
 from engine.pool.status import DeviceStatus, PoolStatus
+from lsfs.peers.report import ProtectedLun
 
 ServerState = Literal["starting", "serving", "closing"]
 
@@ -46,6 +47,8 @@ class Status(MountStatus, PoolStatus):
     """All that `lsfs status --json` prints. A daemon of release 1.0.0 leaves out the keys that were added later."""
 
     pool: str
+    protected: list[ProtectedLun]
+    partial_replicas: int
 
 
 class ByteRange(TypedDict):
@@ -125,6 +128,27 @@ class ReplaceResult(TypedDict):
     replaced: bool
     metadata: list[str]
     affected: list[AffectedFile]
+
+
+class PeerStatus(TypedDict):
+    """One peer as it has just answered, with the LUNs that are protected to it. Its space is None if it did not."""
+
+    name: str
+    url: str
+    pool_id: str
+    health: str
+    error: str | None
+    free_bytes: int | None
+    capacity_bytes: int | None
+    protected: list[ProtectedLun]
+
+
+class PromoteResult(TypedDict):
+    """The paths of a promoted LUN, of its replica, and of the snapshot that keeps the LUN that it replaced."""
+
+    path: str
+    replica: str
+    kept: str | None
 
 
 class DiffSizes(TypedDict):

@@ -17,6 +17,8 @@ from lsfs.control.ownership import public_errors
 from lsfs.control.replies import Greeting, ServerState
 from lsfs.errors import Error
 
+_UPLOADING = ("receive", "serve_peer")
+
 
 class Server:
     """Serves the control connections of one pool.
@@ -32,7 +34,8 @@ class Server:
         self._mount_point, self._supervisor_pid = mount_point, supervisor_pid
         self._state: ServerState = "starting"
         self._commands: Commands | None = None
-        self._running: set[trio.CancelScope] = set()
+        # Each running command's name.
+        self._running: dict[trio.CancelScope, str] = {}
         self._closed = trio.Event()
         self._awaiting_close: set[Exchange] = set()
         self._failure: Error | None = None
@@ -61,7 +64,8 @@ class Server:
                     await trio.sleep(0.01)
 
     async def wait_until_idle(self) -> None:
-        while self._running:
+        """Does not wait for a peer, which may send for days, and goes on by itself where it was cut off."""
+        while set(self._running.values()) - {"serve_peer"}:
             await trio.sleep(0.05)
 
     async def closed(self, failure: Error | None) -> None:
@@ -134,16 +138,16 @@ class Server:
         assert handler is not None
         outcome: object = Error(errno.ECANCELED, "the pool was closed before the command finished")
         async with trio.open_nursery() as nursery:
-            self._running.add(nursery.cancel_scope)
+            self._running[nursery.cancel_scope] = name
             try:
-                if name != "receive":
+                if name not in _UPLOADING:
                     nursery.start_soon(self._watch, exchange, nursery.cancel_scope)
                 with public_errors():
                     outcome = await handler(exchange, **arguments)
             except (Error, trio.BrokenResourceError) as error:
                 outcome = error
             finally:
-                self._running.remove(nursery.cancel_scope)
+                del self._running[nursery.cancel_scope]
                 nursery.cancel_scope.cancel()
         if isinstance(outcome, Exception):
             raise outcome

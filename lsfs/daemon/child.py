@@ -1,26 +1,13 @@
 """A child of the supervisor, as that sees it: a process that runs `lsfs.daemon.node`, and the link to it."""
 
-import os
 import signal
 import socket
 import subprocess
 import sys
-import sysconfig
 from pathlib import Path
 
+from lsfs.children import child_environment
 from lsfs.daemon.link import Link
-
-_PACKAGE_ROOT = Path(__file__).parents[2]
-
-
-def _environment() -> dict[str, str]:
-    environment = {name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"}
-    if str(_PACKAGE_ROOT) not in (sysconfig.get_path("purelib"), sysconfig.get_path("platlib")):
-        # This process may have found lsfs in its working directory, which it has left since.
-        environment["PYTHONPATH"] = os.pathsep.join(
-            filter(None, [str(_PACKAGE_ROOT), os.getenv("PYTHONPATH")])
-        )
-    return environment
 
 
 class Child:
@@ -30,7 +17,7 @@ class Child:
         self.link = Link(ours)
         with theirs:
             command = [sys.executable, "-P", "-m", "lsfs.daemon.node", str(pool)]
-            self._process = subprocess.Popen(command, stdin=theirs.fileno(), env=_environment())
+            self._process = subprocess.Popen(command, stdin=theirs.fileno(), env=child_environment())
         self.pid, self.fileno = self._process.pid, self.link.fileno
         # Whether it has loaded, and whether it has gone on to serve.
         self.is_ready = self.is_serving = False

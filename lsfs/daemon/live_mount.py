@@ -25,6 +25,7 @@ from lsfs.errors import Error
 from lsfs.fuse.channel import Channel
 from lsfs.fuse.filesystem import FileSystem
 from lsfs.fuse.writeback import Writeback
+from lsfs.peers.scheduler import Scheduler
 
 log = logging.getLogger("lsfs")
 
@@ -46,6 +47,7 @@ class LiveMount:
         self.channel = Channel(descriptor, self._file_system, service.options.parallel_writes, service.shared)
         self._reopening_wanted, self._reopening_tried = trio.Event(), trio.Event()
         self._reopening_failure: Error | None = None
+        self._scheduler: Scheduler | None = None
 
     async def aclose(self) -> None:
         os.close(self._descriptor)
@@ -94,6 +96,14 @@ class LiveMount:
         path = await self._served.pool.files.path(inode)
         if not (path and await self._writeback.look_up(path, inode.id)):
             await self.channel.invalidate_entry(inode.parent, inode.name)
+
+    async def drop_entry(self, directory: Inode, name: bytes, number: int) -> None:
+        """Works as `refresh_entry` does. Until the kernel forgets the file, its space cannot be freed."""
+        if (
+            number in self._file_system.lookups
+            and (path := await self._served.pool.files.path(directory)) is not None
+        ):
+            await self._writeback.look_up(os.path.join(path, name), number)
 
     async def hand_over(self, wait_until_idle: Callable[[], Awaitable[None]]) -> NoReturn:
         await self._service.renew_standby()
@@ -144,9 +154,13 @@ class LiveMount:
         It runs until it is cancelled, and returns only if the pool was closed and could not be opened again.
         """
         while True:
-            async with server.serving(Commands(self._served.pool, directory, self)):
+            commands = Commands(self._served.pool, directory, self)
+            self._scheduler = commands.scheduler
+            async with server.serving(commands), trio.open_nursery() as nursery:
+                nursery.start_soon(commands.scheduler.run)
                 await self._reopening_wanted.wait()
                 await server.wait_until_idle()
+                nursery.cancel_scope.cancel()
             async with self.channel.paused():
                 try:
                     await self._reopen()
@@ -168,6 +182,11 @@ class LiveMount:
             log.error("cannot remount read-write: %s", error)
             self._reopening_failure = error
             await self._served.open(read_only=True, held=self._file_system.lookups)
+
+    async def end_snapshots(self) -> None:
+        """Returns once no guest is frozen by a hook, and none will be. Thawing one may need the mount."""
+        if self._scheduler:
+            await self._scheduler.end_snapshots()
 
     async def sync(self) -> list[str]:
         """Has the kernel write back all dirty pages, first those of file systems that are mounted from LUNs.

@@ -121,6 +121,7 @@ async def _serve_mount(
         nursery.start_soon(service.run)
         log.info("stopping on %s", signal.Signals(await anext(signals)).name)
         service.note_stopping()
+        await live.end_snapshots()
         if not service.has_synced:
             unsynced.extend(await live.sync())
         service.note_closing(has_synced=not unsynced)

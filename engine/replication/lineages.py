@@ -1,0 +1,93 @@
+"""Finds the files of a lineage by their notes, and deletes the snapshots that have expired."""
+
+from collections.abc import Awaitable, Callable, Collection, Sequence
+from functools import partial
+from typing import NamedTuple
+
+from engine.context import Context
+from engine.datapath.operations import Copy, Unlink
+from engine.replication.keeping import Keep, expired
+from engine.replication.records import DraftNote, LunNote, Rank, Record, SnapshotNote
+from engine.volumes.inode import Inode
+from engine.volumes.namespace import Namespace
+from engine.volumes.notes import Notes
+
+# Is told the directory, name and inode number of each deleted snapshot, which a kernel may still have cached.
+OnPruned = Callable[[Inode, bytes, int], Awaitable[None]]
+
+
+class Snapshot(NamedTuple):
+    """A scheduled snapshot or a replica."""
+
+    inode: Inode
+    note: SnapshotNote
+
+    @property
+    def is_in_place(self) -> bool:
+        """Whether it has the name that it was made with. One that a person has renamed or moved is theirs to keep."""
+        return self.inode.name_hash == self.note.name_hash
+
+    @property
+    def lun_name(self) -> bytes:
+        return self.inode.name.rpartition(b"@")[0]
+
+
+class Lineages:
+    """Its answers hold until the next `await`. The notes must have been loaded."""
+
+    def __init__(self, context: Context, namespace: Namespace, notes: Notes[Record]) -> None:
+        self._now_ns = context.runtime.now_ns
+        self._namespace = namespace
+        self._notes = notes
+
+    def luns(self, lineage: bytes | None = None) -> list[tuple[Inode, LunNote]]:
+        found = self._notes.find((LunNote, lineage) if lineage else LunNote)
+        return [(inode, note) for inode, note in found if isinstance(note, LunNote)]
+
+    def drafts(self) -> list[tuple[Inode, DraftNote]]:
+        return [(inode, note) for inode, note in self._notes.find(DraftNote) if isinstance(note, DraftNote)]
+
+    def snapshots(self, lineage: bytes | None = None, directory: int | None = None) -> list[Snapshot]:
+        """Returns those of one lineage, or in one directory, or both, oldest first."""
+        found = [
+            Snapshot(inode, note)
+            for inode, note in self._notes.find((SnapshotNote, lineage) if lineage else SnapshotNote)
+            if isinstance(note, SnapshotNote) and directory in (None, inode.parent)
+        ]
+        return sorted(found, key=lambda snapshot: snapshot.note.rank)
+
+    def name_hash(self, copy: Copy) -> int:
+        """Returns the hash of the name that a snapshot is about to get, for its note."""
+        return self._namespace.catalog.name_hash(copy.parent, copy.name)
+
+    def newest_in(self, directory: int) -> list[Snapshot]:
+        """Returns the newest snapshot of each lineage in a directory, whose name is the one that the lineage goes by.
+
+        So a LUN that is renamed takes its lineage along with its next snapshot, which frees the old name.
+        """
+        newest = {
+            each.note.branch.lineage: each for each in self.snapshots(directory=directory) if each.is_in_place
+        }
+        return list(newest.values())
+
+    async def prune(
+        self, snapshots: Sequence[Snapshot], keep: Keep, spared: Collection[Rank], on_pruned: OnPruned
+    ) -> None:
+        """Deletes those of one lineage's snapshots that the rules do not keep, unless they are spared or open."""
+        snapshots = [snapshot for snapshot in snapshots if snapshot.is_in_place]
+        for position in expired(keep, [snapshot.note.steady_seconds for snapshot in snapshots]):
+            snapshot = snapshots[position]
+            if snapshot.note.rank not in spared and self._may_delete(snapshot):
+                inode = snapshot.inode
+                name, parent = inode.name, inode.parent
+                directory = await self._namespace.look(partial(self._namespace.catalog.get, parent))
+                await self._namespace.run(partial(self._unlinking, snapshot))
+                if not inode.name:
+                    await on_pruned(directory, name, inode.id)
+
+    def _may_delete(self, snapshot: Snapshot) -> bool:
+        inode = snapshot.inode
+        return self._notes.of(inode) == snapshot.note and snapshot.is_in_place and not inode.open_count
+
+    def _unlinking(self, snapshot: Snapshot) -> Unlink | None:
+        return Unlink(snapshot.inode.id, self._now_ns()) if self._may_delete(snapshot) else None

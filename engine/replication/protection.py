@@ -1,0 +1,215 @@
+"""The policies of protected LUNs, and what is done for them in their own pool: snapshots and pruning.
+
+LUNs are named by their lineage and branch wherever work spans an `await`, since a rollback gives a LUN another inode.
+"""
+
+import errno
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from engine.context import Context
+from engine.datapath.lun import MAX_NAME_BYTES
+from engine.errors import Refused
+from engine.replication.keeping import steady_seconds_passed
+from engine.replication.lineages import Lineages, OnPruned, Snapshot
+from engine.replication.records import NO_PEER, NO_RANK, Branch, LunNote, Policy, Rank, Record, SnapshotNote
+from engine.volumes.inode import ORPHANS, Inode
+from engine.volumes.notes import MOST_FILES_AT_ONCE, Change, Notes
+from engine.volumes.snapshots import Snapshots, require_file
+
+# This leaves room for "@", the time, and the numbers that it gets if the name is taken here and again on the peer.
+MOST_NAME_BYTES = MAX_NAME_BYTES - len("@20260101T000000Z-999-999")
+# A sequence number holds the epoch of a pool in a bucket above this bit.
+_EPOCH_SHIFT = 31
+
+
+class Protected(NamedTuple):
+    lun: Inode
+    note: LunNote
+    policy: Policy
+
+
+def require_short_name(name: bytes) -> None:
+    if len(name) > MOST_NAME_BYTES:
+        problem = f"a protected LUN's name can have at most {MOST_NAME_BYTES} bytes, not {len(name)}"
+        raise Refused(errno.ENAMETOOLONG, f"{problem}, since those of its snapshots are longer")
+
+
+class Protection:
+    def __init__(
+        self,
+        context: Context,
+        pool_id: bytes,
+        notes: Notes[Record],
+        lineages: Lineages,
+        snapshots: Snapshots,
+        epoch: Callable[[], int],
+    ) -> None:
+        """`epoch` returns that of a pool in a bucket, and 0 for any other."""
+        self._runtime = context.runtime
+        self._pool_id = pool_id
+        self._notes = notes
+        self._lineages = lineages
+        self._snapshots = snapshots
+        self._epoch = epoch
+        # For each LUN, a steady time, with the time of day and the monotonic time at which it held.
+        self._readings: dict[Branch, tuple[int, int, float]] = {}
+
+    def protected(self) -> list[Protected]:
+        return [Protected(lun, note, note.policy) for lun, note in self._lineages.luns() if note.policy]
+
+    def find(self, branch: Branch) -> Protected | None:
+        for lun, note in self._lineages.luns(branch.lineage):
+            if note.branch == branch and note.policy:
+                return Protected(lun, note, note.policy)
+        return None
+
+    @property
+    def first_sequence(self) -> int:
+        """Snapshots from here on are numbered above any that a host had made before it lost the bucket."""
+        return self._epoch() << _EPOCH_SHIFT
+
+    def _wall_seconds(self) -> int:
+        return max(1, self._runtime.now_ns() // 10**9)
+
+    def steady_seconds(self, note: LunNote) -> int:
+        """Returns the present time on a LUN's own clock, which is the time of day without its jumps."""
+        wall, monotonic = self._wall_seconds(), self._runtime.monotonic()
+        if reading := self._readings.get(note.branch):
+            return reading[0] + steady_seconds_passed(wall - reading[1], monotonic - reading[2])
+        steady = max(wall, note.steady_seconds)
+        if note.wall_seconds:
+            steady = note.steady_seconds + steady_seconds_passed(wall - note.wall_seconds, None)
+        self._readings[note.branch] = (steady, wall, monotonic)
+        return steady
+
+    def seconds_until_due(self, protected: Protected) -> int:
+        _, note, policy = protected
+        if not note.wall_seconds:
+            return 0
+        return max(0, policy.interval_seconds - max(0, self.steady_seconds(note) - note.steady_seconds))
+
+    async def protect(self, luns: Sequence[Inode], policy: Policy) -> None:
+        """Gives the LUNs a policy in place of any that they had. Their first snapshot is due at once."""
+        luns = list(dict.fromkeys(luns))
+        if len(luns) > MOST_FILES_AT_ONCE:
+            raise Refused(errno.E2BIG, f"at most {MOST_FILES_AT_ONCE} LUNs can be protected together")
+
+        def choose() -> Change[Record]:
+            for lun in luns:
+                self._require_protectable(lun)
+            if policy.peer != NO_PEER:
+                self._require_distinct_names(luns, policy.peer)
+            newest = {parent: self._lineages.newest_in(parent) for parent in {lun.parent for lun in luns}}
+            return Change([(lun, self._with_policy(lun, policy, newest[lun.parent])) for lun in luns])
+
+        await self._notes.change(choose)
+
+    @staticmethod
+    def _require_protectable(lun: Inode) -> None:
+        require_file(lun)
+        if lun.is_snapshot:
+            raise Refused(
+                errno.EINVAL, f"{os.fsdecode(lun.name)} is a snapshot, and only a LUN can be protected"
+            )
+        if lun.parent == ORPHANS:
+            raise Refused(errno.ENOENT, "the LUN has been deleted")
+        require_short_name(lun.name)
+
+    def _require_distinct_names(self, luns: list[Inode], peer: bytes) -> None:
+        others = [each.lun for each in self.protected() if each.policy.peer == peer and each.lun not in luns]
+        names = [lun.name for lun in (*luns, *others)]
+        for lun in luns:
+            if names.count(lun.name) > 1:
+                problem = f"two LUNs named {os.fsdecode(lun.name)} would go into one directory on the peer"
+                raise Refused(errno.EEXIST, f"{problem}; rename one, or protect it to another peer")
+
+    def _with_policy(self, lun: Inode, policy: Policy, newest: list[Snapshot]) -> LunNote:
+        note = self._notes.of(lun)
+        if not isinstance(note, LunNote):
+            note = self._inherited(lun, newest)
+        if not note.policy or policy.peer != note.policy.peer:
+            # The new peer has nothing yet, and its lag must not seem to be that of the old one.
+            note = replace(note, shared_seconds=0)
+        return replace(note, policy=policy, wall_seconds=0)
+
+    def _inherited(self, lun: Inode, newest: list[Snapshot]) -> LunNote:
+        """A LUN that was made anew under an old name goes on with the lineage of the snapshots beside it."""
+        for last in (snapshot.note for snapshot in newest if snapshot.lun_name == lun.name):
+            if not (last.is_replica or self._lineages.luns(last.branch.lineage)):
+                return LunNote(last.branch, None, last.sequence, last.steady_seconds, sending=last.sequence)
+        return LunNote(Branch(self._runtime.random_bytes(16), 0, self._runtime.random_bytes(8)))
+
+    async def unprotect(self, luns: Sequence[Inode]) -> None:
+        """Ends their policies. They keep their lineage and their snapshots."""
+
+        def without_policy(lun: Inode) -> LunNote | None:
+            note = self._notes.of(lun)
+            if isinstance(note, LunNote) and note.policy:
+                return replace(note, policy=None)
+            if note is None and lun.note and not lun.is_snapshot:
+                return None
+            raise Refused(errno.ENOENT, f"{os.fsdecode(lun.name) or '/'} is not protected")
+
+        def choose(some: list[Inode]) -> Change[Record]:
+            return Change([(lun, without_policy(lun)) for lun in some])
+
+        luns = list(dict.fromkeys(luns))
+        # All are checked first, so that one wrong name changes nothing.
+        choose(luns)
+        for start in range(0, len(luns), MOST_FILES_AT_ONCE):
+            await self._notes.change(partial(choose, luns[start : start + MOST_FILES_AT_ONCE]))
+
+    async def update(self, branch: Branch, change: Callable[[LunNote], LunNote]) -> None:
+        """Changes the note of a protected LUN, unless it is gone or nothing would change."""
+
+        def choose() -> Change[Record]:
+            found = self.find(branch)
+            return Change([(found.lun, new)] if found and (new := change(found.note)) != found.note else [])
+
+        if choose().notes:
+            await self._notes.change(choose)
+
+    async def snapshot(self, group: bytes) -> list[Inode]:
+        """Snapshots the LUNs of a group at one instant. It leaves out any that was given too long a name."""
+
+        def choose() -> Change[Record]:
+            members = [
+                each
+                for each in self.protected()
+                if each.policy.group == group and len(each.lun.name) <= MOST_NAME_BYTES
+            ]
+            copies = self._snapshots.snapshots_of([each.lun for each in members])
+            notes: list[tuple[Inode | int, Record]] = []
+            for position, ((lun, note, _), copy) in enumerate(zip(members, copies, strict=True)):
+                sequence = max(note.sequence, self.first_sequence) + 1
+                steady = max(note.steady_seconds, self.steady_seconds(note))
+                name_hash = self._lineages.name_hash(copy)
+                made = SnapshotNote(note.branch, sequence, steady, self._pool_id, False, name_hash)
+                last = replace(
+                    note, sequence=sequence, steady_seconds=steady, wall_seconds=self._wall_seconds()
+                )
+                notes += [(position, made), (lun, last)]
+            return Change(notes, copies)
+
+        made = await self._notes.change(choose)
+        for each in self.protected():
+            if each.policy.group == group:
+                # A fresh reading for each interval keeps a slow drift from ever looking like a jump.
+                reading = (self.steady_seconds(each.note), self._wall_seconds(), self._runtime.monotonic())
+                self._readings[each.note.branch] = reading
+        return made
+
+    async def prune(self, branch: Branch, on_pruned: OnPruned) -> None:
+        """Applies a LUN's rules to its lineage, but not to replicas of a branch that may yet take its place."""
+        if found := self.find(branch):
+            snapshots = [
+                each
+                for each in self._lineages.snapshots(branch.lineage)
+                if each.note.branch == branch or each.note.branch.term < branch.term
+            ]
+            spared = {found.note.shared, Rank(branch.term, found.note.sending)} - {NO_RANK}
+            await self._lineages.prune(snapshots, found.policy.keep, spared, on_pruned)

@@ -1,0 +1,1 @@
+"""Runs replication on this host: the timer, the commands that reach peers, and the hooks."""
