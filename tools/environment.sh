@@ -32,6 +32,8 @@ iproute2|command -v ip
 libvirt-clients|command -v virt-xml-validate
 libxml2-utils|command -v xmllint
 tgt|command -v tgtd
+openssh-client|command -v ssh
+openssh-server|command -v sshd
 qemu-block-extra|ls /usr/lib*/qemu*/block-iscsi.so || ls /usr/lib/*/qemu/block-iscsi.so
 systemd|command -v systemd-analyze'
 # The S3 servers that the tests and benchmarks start. Debian has neither.
@@ -51,24 +53,32 @@ install_system_packages() {
     echo "Installing with apt: ${missing[*]}" >&2
     "${as_root[@]}" apt-get update -qq >&2
     local install=(env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}")
-    if [[ " ${missing[*]} " == *" tgt "* ]]; then
-        "${as_root[@]}" bash -c "$(declare -f without_tgt_service)"'; without_tgt_service "$@"' - "${install[@]}" >&2
-    else
-        "${as_root[@]}" "${install[@]}" >&2
-    fi
+    local services=()
+    [[ " ${missing[*]} " != *" tgt "* ]] || services+=(tgt)
+    [[ " ${missing[*]} " != *" openssh-server "* ]] || services+=(ssh)
+    "${as_root[@]}" bash -c "$(declare -f without_services)"'; without_services "$@"' - "${services[*]}" "${install[@]}" >&2
 }
 
-# Runs a command that installs tgt, whose package would leave an iSCSI server listening on every address, now and
-# after each boot. The tests start one of their own.
-without_tgt_service() {
-    local code=0 PATH="$PATH:/usr/sbin:/sbin"
-    [ ! -d /run/systemd/system ] || systemctl mask --runtime --quiet tgt.service
+# Takes the names of services, and a command that installs them. Their packages would leave a server listening on
+# every address, now and after each boot. The tests start their own, on loopback or on a pipe.
+without_services() {
+    local code=0 PATH="$PATH:/usr/sbin:/sbin" services="$1" service unit units=()
+    shift
+    for service in $services; do units+=("$service.service" "$service.socket"); done
+    for unit in "${units[@]}"; do
+        [ ! -d /run/systemd/system ] || systemctl mask --runtime --quiet "$unit"
+    done
     "$@" || code=$?
-    [ ! -d /run/systemd/system ] || systemctl unmask --runtime --quiet tgt.service
-    if [ -e /etc/init.d/tgt ]; then
-        invoke-rc.d --quiet tgt stop || true
-        update-rc.d tgt disable
-    fi
+    for unit in "${units[@]}"; do
+        [ ! -d /run/systemd/system ] || systemctl unmask --runtime --quiet "$unit"
+        systemctl disable --quiet "$unit" 2>/dev/null || true
+    done
+    for service in $services; do
+        if [ -e "/etc/init.d/$service" ]; then
+            invoke-rc.d --quiet "$service" stop || true
+            update-rc.d "$service" disable
+        fi
+    done
     return "$code"
 }
 

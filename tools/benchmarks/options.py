@@ -108,7 +108,8 @@ def _parser(suite_summaries: dict[str, str]) -> argparse.ArgumentParser:
         "--runs",
         type=_count,
         metavar="N",
-        help="runs to take the median of (ceiling, steady, idle, optimize, duplicates, snapshots 1; others 3)",
+        help="runs to take the median of "
+        "(ceiling, steady, idle, optimize, duplicates, snapshots, replication 1; others 3)",
     )
     add(
         "--seconds",

@@ -15,6 +15,7 @@ from tools.benchmarks.suites import (
     nbd,
     optimize,
     parity,
+    replication,
     scale,
     slow,
     snapshots,
@@ -59,6 +60,9 @@ SUITES: dict[str, Suite | PairedSuite] = {
     ),
     "tier": Suite("Synchronous writes on a slow member with a fast tier", tier.measure, default_runs=3),
     "snapshots": Suite("Snapshots, clones, shared copies and send", snapshots.measure),
+    "replication": Suite(
+        "Bytes and speed of replication through OpenSSH, with cuts and a delay", replication.measure
+    ),
     "slow": Suite("Cached reads beside clients that wait for a slow member", slow.measure, default_runs=3),
     "nbd": Suite("Small requests through lsfs export, beside qemu-nbd", nbd.measure, default_runs=3),
     "standby": Suite("What a standby costs, and the pause of a takeover", standby.measure, default_runs=3),
