@@ -101,6 +101,7 @@ def _run(command, directory):
         "docs/encryption.md",
         "docs/optimizing.md",
         "docs/tiers.md",
+        "docs/peers.md",
     ],
 )
 def test_shell_examples_succeed(page, scratch):

@@ -55,7 +55,7 @@ def test_every_command_is_described_with_its_options():
     sections = re.split(r"(?m)^##+ ", text_of("docs/commands.md"))
     missing = []
     for name, command in _commands(typer.main.get_command(app), "lsfs"):
-        heading = {"device": "Members", "key": "Keys"}.get(name.split()[1], f"`{name} ")
+        heading = {"device": "Members", "key": "Keys", "peer": "Peers"}.get(name.split()[1], f"`{name} ")
         own = "".join(section for section in sections if section.startswith(heading))
         options = [option for parameter in command.params for option in parameter.opts if option[0] == "-"]
         # Nearly every command has this one, so it is described once, with the arguments.

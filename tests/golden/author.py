@@ -80,6 +80,12 @@ class Author:
     def _model_copy(self, source, new):
         self.sizes[new], self.blocks[new] = self.sizes[source], dict(self.blocks[source])
 
+    def adopt(self, path, data, is_snapshot):
+        """Tells the model of a file that something else has made."""
+        self.sizes[path], self.blocks[path] = 0, {}
+        self._model_write(path, 0, data)
+        self.snapshots.update([path] * is_snapshot)
+
     async def create(self, path, mode=stat.S_IFREG | 0o644, content=b""):
         inode = await self.pool.namespace.create(*self.place(path), mode, 0, 0, content)
         self.pool.namespace.release(inode.id)

@@ -31,13 +31,14 @@ from tests.golden.bucket_pools import build_in_bucket
 from tests.golden.encrypted_pools import build_encrypted
 from tests.golden.images import bytes_of, machine_of, make_blocks_unreadable
 from tests.golden.manifest import BUCKET_POOLS, ENCRYPTED_POOLS, FORMAT2, FORMAT2_POOLS, manifest_of
+from tests.golden.protected_pool import protect_and_crash
 from tests.simulation.scheduling import run_seeded
 
 LAYOUTS = {"copies-two-members": (2, 0), "parity1": (3, 1), "fast-parity1": (2, 1)}
 # The number of fast members, and of their slots.
 FAST_TIERS = {"fast-crashed": (1, 64), "fast-parity1": (3, 40)}
 # A pool that is short of space logs a large discard as Clear.
-SLOTS = {"ranges-crashed": 256}
+SLOTS = {"ranges-crashed": 256, "protected": 160}
 
 
 async def build(name):
@@ -68,6 +69,8 @@ async def build(name):
         # With this mode nothing is released, so the pool keeps its suspicions.
         async with author.on(machine.mount_and_abandon(Mode.REPAIR)):
             await overwrite_blindly(author)
+    if name == "protected":
+        await protect_and_crash(author, machine)
     if name == "deferred":
         await make_pages_unreadable(author, machine)
         async with author.on(machine.mount()):

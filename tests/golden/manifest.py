@@ -39,6 +39,7 @@ FORMAT2_POOLS = {
     "optimized": ["metadata_copies", "byte_ranges"],
     "paged-crashed": ["metadata_copies", "byte_ranges", "paged_summaries"],
     "parity1": [],
+    "protected": ["metadata_copies", "byte_ranges", "ledger", "notes", "paged_summaries"],
     "ranges-crashed": ["metadata_copies", "byte_ranges"],
     "ranges-layers": ["metadata_copies", "deferred_writes", "byte_ranges"],
 }

@@ -8,6 +8,8 @@ from tests.golden.author import LEAF
 from tests.golden.generate import build
 from tests.golden.images import read_independently, unpack, write_members
 from tests.golden.manifest import BLOCK, FORMAT2_POOLS, manifest_of, members_of
+from tests.golden.protected_pool import ARRIVED_BLOCKS, late_content
+from tests.golden.reader.notes import describe_note
 from tests.golden.through_api import command, content_of, problems_of
 from tests.simulation.scheduling import run_seeded
 
@@ -120,6 +122,34 @@ def test_the_pools_with_a_ledger_have_filed_regions_of_each_table_and_debits():
     for pages in (upgraded, crashed):
         kinds = [row[0] >> 60 for row in pages.ledger.descriptors.values()]
         assert all(pages.ledger.tallies.get(kind, [0])[0] == kinds.count(kind) for kind in range(1, 8))
+
+
+def test_the_format_page_is_enough_to_read_policies_lineages_and_drafts():
+    replayed = reader.Replayed(reader.Pages(members_of("protected")))
+    notes = {path: describe_note(node.note) for path, node in replayed.regular_files() if node.note}
+    own, scheduled, promoted, replica = (
+        next(note for path, note in notes.items() if path.partition("@")[:2] == name)
+        for name in (("own.img", ""), ("own.img", "@"), ("db.img", ""), ("db.img", "@"))
+    )
+    assert 12 in replayed.codes
+    assert [own[key] for key in ("interval", "newest", "hourly", "daily", "weekly")] == [60, 2, 24, 7, 4]
+    assert (scheduled["kind"], scheduled["branch"], scheduled["sequence"]) == ("scheduled", own["branch"], 1)
+    assert (replica["kind"], replica["term"], replica["lineage"]) == ("replica", 0, promoted["lineage"])
+    assert (promoted["term"], promoted["interval"]) == (1, 0)
+    (draft,) = replayed.drafts()
+    assert (describe_note(draft.note)["directory"], draft.size) == (1, len(late_content()))
+    assert (
+        b"".join(draft.blocks[at] for at in sorted(draft.blocks)) == late_content()[: ARRIVED_BLOCKS * BLOCK]
+    )
+
+
+def test_the_protected_pool_still_has_its_policy_and_its_draft(tmp_path):
+    unpack("protected", tmp_path)
+    lsfs.open_pool(tmp_path, memory="64M").close()
+    status = command(tmp_path, "status")
+    (lun,) = status["protected"]
+    assert (lun["path"], lun["every_seconds"], lun["keep"]) == ("own.img", 60, "2,24h,7d,4w")
+    assert lun["last_snapshot"] in manifest_of("protected") and status["partial_replicas"] == 1
 
 
 def test_the_deferred_pool_has_patches_and_carried_deltas_and_moves():

@@ -136,3 +136,17 @@ def test_an_unprivileged_users_standby_takes_over(run_as):
         printf two >&5 && lsfs restart mnt && printf three >&5 && exec 5>&-
         lsfs umount mnt && grep -c 'taking over' pool/lsfs.log && lsfs mount pool mnt && ls mnt && cat mnt/lun"""
     assert run_as(ALICE, script).stdout.endswith("2\ndirectory\nlun\nonetwothree")
+
+
+def test_the_owner_of_a_pool_that_root_serves_may_protect_luns_but_name_no_command(run_as):
+    run_as(ALICE, "lsfs init pool --size 256M")
+    run_as(0, "lsfs mount --create pool mnt -o allow_other && touch mnt/lun")
+    protect = "lsfs protect mnt/lun --every 1h --keep 1 --to none"
+    run_as(ALICE, protect)
+    for command in (
+        f"{protect} --before id",
+        "lsfs peer add mnt x ssh://far/x --ssh false",
+        "lsfs peer remove mnt x",
+    ):
+        assert "only root and the daemon's user" in run_as(ALICE, command, code=1).stderr
+    run_as(0, "lsfs umount mnt")

@@ -39,7 +39,14 @@ BUCKET_TASKS = {
     "Publisher.finish": "release of the pool",
     "_claim": "claim",
 }
-_ALL_TASKS = TASKS | BUCKET_TASKS
+REPLICATION_TASKS = {
+    "Protection.snapshot": "scheduled snapshot",
+    "Assembly.take_data": "storing a batch",
+    "Receiving._receive": "receiving a replica",
+    "Lineages.prune": "pruning",
+    "Promotion.promote": "promotion",
+}
+_ALL_TASKS = TASKS | BUCKET_TASKS | REPLICATION_TASKS
 
 
 def _frames(task):

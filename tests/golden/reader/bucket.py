@@ -13,6 +13,7 @@ from tests.golden.reader.pages import (
     DEFERRED_WRITES,
     ENCRYPTION,
     LEDGER,
+    NOTES,
     OWNERSHIP,
     PAGED_SUMMARIES,
     REGIONS,
@@ -114,13 +115,14 @@ class BucketPages(Pages):
     """What a bucket has published, or with `host` what that owner's directory holds beyond it."""
 
     KNOWN_FEATURES = (
-        DEFERRED_WRITES | BYTE_RANGES | SEGMENT_IDS | BUCKET | ENCRYPTION | LEDGER | PAGED_SUMMARIES
+        DEFERRED_WRITES | BYTE_RANGES | SEGMENT_IDS | BUCKET | ENCRYPTION | LEDGER | NOTES | PAGED_SUMMARIES
     )
 
     def __init__(self, bucket, host=None):
         self.bucket, self._host = bucket, host
         super().__init__([(host / "logs").read_bytes() if host else bucket.logs()])
-        assert self.features | DEFERRED_WRITES | ENCRYPTION | LEDGER | PAGED_SUMMARIES == self.KNOWN_FEATURES
+        optional = DEFERRED_WRITES | ENCRYPTION | LEDGER | NOTES | PAGED_SUMMARIES
+        assert self.features | optional == self.KNOWN_FEATURES
         assert self.pool_id == bucket.label[28:44]
         assert not host or bucket.token in self.extensions[OWNERSHIP][1:], "the logs do not continue the head"
 

@@ -15,6 +15,8 @@ from tests.golden.reader.pages import (
     FINGERPRINTS,
     INODES,
     NAMES,
+    NOTE_PAGES,
+    NOTES,
     PLACES,
     TREE,
     Unknown,
@@ -37,6 +39,7 @@ class Inode(NamedTuple):
     hash_next: int
     next: int
     first_child: int
+    note: int
     patch: int
 
 
@@ -51,9 +54,15 @@ class Files:
 
     def inode(self, index):
         record = self._pages.bytes(INODES, 16 * index, 16)
-        inode = Inode(*struct.unpack("<QI36xQ12xB?HI4xII4xI24xQ", record))
+        inode = Inode(*struct.unpack("<QI36xQ12xB?HI4xII4xI4xI16xQ", record))
         assert not inode.patch or self._pages.features & DEFERRED_WRITES
         return inode
+
+    def note(self, inode):
+        """The bytes of an inode's note, or nothing."""
+        if inode.note:
+            self._pages.require(NOTES, "a note")
+        return self._pages.bytes(NOTE_PAGES, 16 * inode.note, 16) if inode.note else b""
 
     def name(self, index):
         return self._pages.bytes(NAMES, 32 * index, 32)[: self.inode(index).name_length]

@@ -11,6 +11,7 @@ from tests.golden.reader.ledger import Ledger, linked, signed
 
 TREE, INODES, NAMES, BUCKETS, PLACES, FINGERPRINTS, BLOCK_COUNTS, DESCRIPTORS = 1, 5, 6, 7, 8, 9, 10, 12
 INDEX_LEVELS, INDEX_CHUNKS, INDEX, ID_PAGES, INDEX_RUNS = 14, 15, 16, 17, 21
+NOTE_PAGES = 24
 COLUMNS = {
     INODES: 16,
     PLACES: 2,
@@ -20,6 +21,7 @@ COLUMNS = {
     INDEX_CHUNKS: 2,
     ID_PAGES: 4,
     INDEX_RUNS: 4,
+    NOTE_PAGES: 16,
 }
 METADATA_COPIES, DEFERRED_WRITES, BYTE_RANGES, SEGMENT_IDS, BUCKET, ENCRYPTION, FAST_TIER = (
     1,
@@ -30,7 +32,7 @@ METADATA_COPIES, DEFERRED_WRITES, BYTE_RANGES, SEGMENT_IDS, BUCKET, ENCRYPTION, 
     32,
     64,
 )
-LEDGER, PAGED_SUMMARIES = 128, 512
+LEDGER, NOTES, PAGED_SUMMARIES = 128, 256, 512
 # The kinds of segment that have a second copy, and the two kinds that come with that feature.
 COPIED, TABLE, COPY, REBUILDABLE = (2, 3, 4), 4, 5, 6
 # The kind that only a bucket has.
@@ -92,7 +94,7 @@ class Pages:
     """
 
     KNOWN_FEATURES = METADATA_COPIES | DEFERRED_WRITES | BYTE_RANGES | SEGMENT_IDS | ENCRYPTION | FAST_TIER
-    KNOWN_FEATURES |= LEDGER | PAGED_SUMMARIES
+    KNOWN_FEATURES |= LEDGER | NOTES | PAGED_SUMMARIES
 
     def __init__(self, members, newest_format=2, key=None):
         self.encodings = set()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from tests.golden.reader.encoding import SECTOR
 from tests.golden.reader.files import Files
-from tests.golden.reader.pages import BYTE_RANGES, Unknown
+from tests.golden.reader.pages import BYTE_RANGES, NOTES, Unknown
 
 
 @dataclass
@@ -16,6 +16,7 @@ class Node:
     size: int = 0
     is_snapshot: bool = False
     blocks: dict = field(default_factory=dict)
+    note: bytes = b""
 
     def clear(self, first, count):
         self.blocks = {at: block for at, block in self.blocks.items() if not first <= at < first + count}
@@ -41,10 +42,10 @@ class Replayed:
     def __init__(self, pages):
         self.files, self.codes = Files(pages), set()
         self._high, free = pages.roots[15:17]
-        self._nodes, self._free = {}, []
+        self._nodes, self._free, self._made = {}, [], []
         for index in range(1, self._high + 1):
             if (inode := self.files.inode(index)).mode:
-                content = (inode.size, inode.is_snapshot, self.files.blocks(inode))
+                content = (inode.size, inode.is_snapshot, self.files.blocks(inode), self.files.note(inode))
                 self._nodes[index] = Node(inode.parent, self.files.name(index), inode.mode, *content)
         while free:
             self._free.insert(0, free)
@@ -52,11 +53,14 @@ class Replayed:
         for operation in pages.operations():
             if operation[0] in (10, 11):
                 pages.require(BYTE_RANGES, f"operation {operation[0]}")
+            if operation[0] == 12:
+                pages.require(NOTES, "operation 12")
             self._apply(*operation)
 
     def _add(self, node):
         self._high += not self._free
         self._nodes[self._free.pop() if self._free else self._high] = node
+        self._made.append(node)
 
     def _apply(self, code, numbers, strings):
         nodes = self._nodes
@@ -72,7 +76,7 @@ class Replayed:
                 name, target = strings
                 self._add(Node(parent, name, mode, len(target), blocks={0: target}))
             case 4, (inode, _):
-                nodes[inode].parent = 0
+                nodes[inode].parent, nodes[inode].note = 0, b""
             case 5, inodes:
                 for inode in inodes:
                     del nodes[inode]
@@ -80,6 +84,7 @@ class Replayed:
             case 6, (inode, parent, other, exchange, _):
                 if other:
                     nodes[other].parent, nodes[other].name = nodes[inode].parent * exchange, nodes[inode].name
+                    nodes[other].note *= exchange
                 nodes[inode].parent, nodes[inode].name = parent, strings[0]
             case 7, (inode, first, count, size, _, *edges):
                 nodes[inode].clear(first, count)
@@ -100,15 +105,24 @@ class Replayed:
                     content = (nodes[source].size, bool(identity), dict(nodes[source].blocks))
                     self._add(Node(parent, name, stat.S_IFREG | mode, *content))
                     if replaced:
-                        nodes[replaced].parent = 0
+                        self._made[-1].note = nodes[replaced].note
+                        nodes[replaced].parent, nodes[replaced].note = 0, b""
             case 10, (inode, offset, size, _):
                 (data,), nodes[inode].size = strings, size
                 nodes[inode].write(offset, data)
             case 11, (inode, offset, length, size, _):
                 nodes[inode].discard(offset, length)
                 nodes[inode].size = size
+            case 12, (count, *rest):
+                self._made = []
+                self._apply(9, rest[2 * count :], strings[count:])
+                for inode, content in zip(rest[: 2 * count : 2], strings, strict=False):
+                    (nodes[inode] if inode > 0 else self._made[-1 - inode]).note = content
             case _:
                 raise Unknown(f"operation {code}")
+
+    def drafts(self):
+        return [node for node in self._nodes.values() if node.parent == 0 and node.note]
 
     def regular_files(self, directory=1, prefix=""):
         for index, node in self._nodes.items():
