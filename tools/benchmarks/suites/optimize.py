@@ -69,30 +69,37 @@ def _small_reads(store: Store, luns: list[Path], seconds: int) -> float:
     return fio.random_reads(luns, 1, seconds, True, *_FILES).iops
 
 
+def _median_p99(guest: Callable[[], fio.Outcome]) -> float:
+    """One stall of the host's disk decides the p99 of a short run."""
+    return float(np.median([guest().p99_milliseconds for _ in range(_REPEATS)]))
+
+
 def _beside_guest(store: Lsfs, luns: list[Path], seconds: int) -> Iterator[Figure]:
     """Optimizes the pool, at first beside a guest that reads and then one that syncs each write."""
     own = store.create_lun("guest", 64 * MIB)
     guests: dict[str, Callable[[], fio.Outcome]] = {
-        "4 KiB reads": lambda: fio.random_reads(luns, 1, 2 * seconds, True, *_FILES),
+        "4 KiB reads": lambda: fio.random_reads(luns, 1, seconds, True, *_FILES),
         "4 KiB write + fdatasync": lambda: fio.random_writes(
-            own, 1, 2 * seconds, True, "--fdatasync=1", "--zero_buffers"
+            own, 1, seconds, True, "--fdatasync=1", "--zero_buffers"
         ),
     }
     host.preload(store.backing_files())
+    # The host would otherwise write out the imports during some of the guest's syncs.
+    os.sync()
     guests["4 KiB reads"]()
-    alone = {name: guest().p99_milliseconds for name, guest in guests.items()}
+    alone = {name: _median_p99(guest) for name, guest in guests.items()}
     with ThreadPoolExecutor(1) as thread:
         optimizing = thread.submit(timed, store.optimize)
         while not optimizing.done() and (store.status()["optimizing"] or {}).get("stage") != "rewriting":
             time.sleep(0.1)
-        beside = {name: guest().p99_milliseconds for name, guest in guests.items()}
+        beside = {name: _median_p99(guest) for name, guest in guests.items()}
         if optimizing.done():
             raise BenchmarkError("the pool was optimized before the guests had finished")
     for name in guests:
         yield Figure(
             f"p99 of {name} while optimizing, to idle", "x", beside[name] / alone[name], Target("<=", 2)
         )
-    yield Figure("Images, optimize, less the guests' time", "s", optimizing.result() - 4 * seconds)
+    yield Figure("Images, optimize, less the guests' time", "s", optimizing.result() - 2 * _REPEATS * seconds)
     own.unlink()
 
 
