@@ -16,7 +16,8 @@ from engine.storage.fetcher import each
 
 _SAMPLE_STRIDE = 16
 # Each block of a sample costs a read in every level that has no filter in memory. So once this many blocks in a row
-# have matched nothing, the sample is thinned to one in each MiB until one of those matches.
+# have matched nothing, the sample is thinned to one in each MiB until one of those matches. The false hits of the
+# filters cost reads too, so an index that has outgrown their memory is then asked only about the usual sample.
 _FRUITLESS_BLOCKS, _THIN_STRIDE = 1 << 14, 256
 
 
@@ -63,15 +64,17 @@ class Matching:
         self._positions = np.arange(len(fingerprints))
         self._sample = self._positions[::_SAMPLE_STRIDE]
         self._is_unasked = np.ones(len(fingerprints), np.bool_)
-        stride = _THIN_STRIDE if unmatched_count >= _FRUITLESS_BLOCKS else _SAMPLE_STRIDE
+        is_thin = unmatched_count >= _FRUITLESS_BLOCKS
+        stride = _THIN_STRIDE if is_thin else _SAMPLE_STRIDE
+        self._may_skip = is_thin and index.memory_bytes > context.settings.filter_bytes
         self._advice = self._advised = self._anchors = NO_WORDS
         self._steps: list[Callable[[], None]] = [
             partial(self._look_up, self._positions[::stride], thorough=True),
             self._confirm_advice,
-            *((self._complete_sample, self._confirm_advice) if stride != _SAMPLE_STRIDE else ()),
+            *((self._complete_sample, self._confirm_advice) if is_thin else ()),
             partial(self._guess_neighbours, 0),
             partial(self._guess_neighbours, 1),
-            partial(self._look_up, self._positions, thorough=False),
+            self._look_up_rest,
             self._confirm_advice,
             self._drop_unreadable,
         ]
@@ -89,6 +92,10 @@ class Matching:
 
     def _complete_sample(self) -> None:
         self._look_up(self._sample if len(self._anchors) else NO_WORDS, thorough=True)
+
+    def _look_up_rest(self) -> None:
+        skips = self._may_skip and not len(self._anchors)
+        self._look_up(self._sample if skips else self._positions, thorough=False)
 
     def _confirm_advice(self) -> None:
         self._confirm(self._advised, self._advice)

@@ -166,7 +166,9 @@ async def test_data_that_matches_nothing_is_sampled_thinly_until_a_run_of_duplic
 
         monkeypatch.setattr(pool.index, "lookup", counting)
         assert await sampled_of_new(1) >= 512 // 16
+        lookups = pool.context.counters.index_lookups
         assert await sampled_of_new(2) <= 4
+        assert pool.context.counters.index_lookups - lookups <= 512 // 8
         assert await newly_stored(pool, DATA) <= COUNT // 100
         assert await sampled_of_new(3) >= 512 // 16
 
