@@ -122,8 +122,11 @@ class Matching:
                 return False
             return True
 
+        matched = (self.found >= 0).nonzero()[0]
+        # Of a region that an earlier mount found damaged, the labels keep only that something was lost.
+        if self._faults.unlisted_loss:
+            self._blocks.try_descriptors(self.found[matched])
         if self._faults.has_unreadable or self._faults.lost_regions:
-            matched = (self.found >= 0).nonzero()[0]
             readable = np.array(each(is_readable, self.found[matched].tolist()), np.bool_)
             self.found[matched[~readable]] = -1
 

@@ -114,7 +114,7 @@ class Checker:
     async def _stored_tree_high(self) -> int:
         """Returns a bound on the numbers of stored tree pages, even if their counts' summaries are lost."""
         table, high = self._store.table, 0
-        async for region in table.numbers([]):
+        async for region in table.all_numbers():
             if (top := (region + 1) * table.regions.entries - FIRST_PAGE) < min(
                 1 << 32, self._store.most_items
             ):

@@ -132,7 +132,7 @@ class Inventory:
             return pages[segments_of(locations) == segment]
 
         found = [in_segment(*self._table.logged())]
-        async for region in self._table.numbers([]):
+        async for region in self._table.all_numbers():
             with contextlib.suppress(Corruption):
                 found.append(in_segment(*await self._fetcher.look(partial(self._table.stored, region))))
         return np.unique(np.concatenate(found))

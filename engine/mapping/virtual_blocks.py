@@ -13,11 +13,13 @@ import numpy as np
 from engine.arrays import NO_WORDS, Mask, Words, distinct
 from engine.encoding.block_words import blocks_in_group, bytes_in_group, segment_of
 from engine.encoding.cell_words import PAGE_CELLS
+from engine.errors import Corruption, Unavailable
 from engine.faults import Faults
 from engine.mapping.counts import Counts
 from engine.mapping.summaries import Summaries
 from engine.metadata.page_store import PageStore
 from engine.metadata.pages import PageKind
+from engine.storage.fetcher import each
 from engine.storage.ledger.descriptor_table import Descriptors
 from engine.storage.stream import ID_BYTES
 
@@ -117,6 +119,15 @@ class VirtualBlocks:
         held = np.zeros(len(addresses), np.bool_)
         held[order] = True
         return held
+
+    def try_descriptors(self, addresses: Words) -> None:
+        """A look that reads the descriptors of the blocks' segments, so that a region that fails is noted."""
+
+        def read(segment: int) -> None:
+            with contextlib.suppress(Corruption, Unavailable):
+                self._descriptors.get(segment)
+
+        each(read, distinct(segment_of(self._store.get_advice(PLACES + 2 * addresses))).tolist())
 
     @property
     def block_count(self) -> int:

@@ -18,7 +18,7 @@ import numpy as np
 
 from engine.arrays import Words
 from engine.context import Context
-from engine.errors import Corruption, EngineError, LostRegion, Unavailable
+from engine.errors import LASTING_SECONDS, Corruption, EngineError, LostRegion, Unavailable
 from engine.invariants import require
 from engine.metadata.checkpoint import Roots, make_tag, sequence_of
 from engine.metadata.location_cache import LocationCache
@@ -238,3 +238,11 @@ class TranslationTable:
         async for region, _ in self.regions.directory.scan(skipped):
             if region < FIRST_DESCRIPTOR_REGION:
                 yield region
+
+    async def all_numbers(self) -> AsyncIterator[int]:
+        """Does the same, but passes over only what is damaged. It ends by raising if anything gave no answer."""
+        skipped: list[int] = []
+        async for region in self.numbers(skipped):
+            yield region
+        if not self._context.faults.lost_regions.issuperset(skipped):
+            raise Unavailable("part of the directory of regions cannot be read", LASTING_SECONDS)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from engine.arrays import NO_WORDS
+from engine.errors import Corruption
 from engine.maintenance.check import Checker
 from engine.maintenance.check_report import CheckReport
 from engine.maintenance.survey import survey
@@ -26,10 +27,16 @@ async def check_pool(pool: Pool, repair: bool, progress: Callable[[int, int], No
             await pool.paging.start()
         return report
 
-    report = None if pool.no_answer else await unless_unreadable(check)
+    report = unreadable = None
+    try:
+        report = None if pool.no_answer else await unless_unreadable(check)
+    except Corruption:
+        # Only accepting the loss gets past a damaged region, so the owner must be told which it is.
+        if not (unreadable := await survey(pool.metadata)).regions:
+            raise
     if report is None:
         report = CheckReport()
-        report.unreadable = (await survey(pool.metadata)).describe() or [
+        report.unreadable = (unreadable or await survey(pool.metadata)).describe() or [
             str(pool.no_answer or "some metadata")
         ]
         report.note("pages that cannot be read, so that nothing could be counted", len(report.unreadable))

@@ -235,7 +235,7 @@ async def test_a_mount_waits_for_a_device_and_then_refuses_without_giving_anythi
         assert await get(pool, b"a") == data and health(pool) == "ok"
 
 
-@simulated(unverified=Mutation(Matching, "_drop_unreadable", "if self._faults.has_unreadable:", "if False:"))
+@simulated(unverified=Mutation(Matching, "_drop_unreadable", "self._faults.has_unreadable or", ""))
 async def test_a_backup_restored_in_a_later_mount_does_not_depend_on_unreadable_blocks(random):
     machine, data = await machine_with_bad_blocks()
     async with machine.mount() as pool:

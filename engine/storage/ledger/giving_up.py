@@ -10,8 +10,8 @@ import numpy as np
 from engine.errors import Unavailable
 from engine.storage.descriptors import (
     FREE,
-    METADATA_KINDS,
     Descriptor,
+    DescriptorRows,
     Kind,
     link_word,
     original_in,
@@ -66,16 +66,21 @@ async def _traces(ledger: Ledger, regions: list[int]) -> tuple[dict[int, Descrip
         if ledger.descriptors.table.region_of(key_of(original)) in regions:
             links[original] = link_word(copy)
 
+    def note_links(rows: DescriptorRows) -> None:
+        linked, copies = rows.take(rows.links != 0), rows.of_kind(Kind.COPY)
+        originals = [*linked.slots.tolist(), *original_in(copies.shapes).tolist()]
+        for pair in zip(originals, [*linked.copies.tolist(), *copies.slots.tolist()], strict=True):
+            note(*pair)
+
     async for _, entry in ledger.directory.scan(skipped):
         if entry != LOST and ledger.descriptors.table.region_of(key_of(entry.segment)) in regions:
             known[entry.segment] = Descriptor(shape_word(Kind.TABLE), link=entry.link)
         if entry.copy is not None:
             note(entry.segment, entry.copy)
-    async for rows in ledger.descriptors.scan(skipped, *METADATA_KINDS):
-        linked, copies = rows.take(rows.links != 0), rows.of_kind(Kind.COPY)
-        originals = [*linked.slots.tolist(), *original_in(copies.shapes).tolist()]
-        for pair in zip(originals, [*linked.copies.tolist(), *copies.slots.tolist()], strict=True):
-            note(*pair)
+    async for rows in ledger.descriptors.scan(skipped, *Kind):
+        note_links(rows)
+    # Unfiled rows outlive their region, which the scan passes over. A slot that one links to must not be freed.
+    note_links(ledger.descriptors.in_memory())
     if set(skipped) - set(regions):
         raise Unavailable("more of the ledger has become unreadable")
     return known, links
