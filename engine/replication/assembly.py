@@ -71,6 +71,8 @@ class Assembly:
         batch = read_offer(offer, self._offered_until, self._draft.inode.size)
         self._offered_until = batch.end
         self._received_bytes += len(offer.runs) + len(offer.fingerprints)
+        if batch.runs[:, 2].any() and not await self._has_room():
+            raise NoSpace("the pool is full, or so nearly that it keeps the rest for its own LUNs")
         await self._fill_runs(batch)
         wanted, repeats = np.ones(len(batch.numbers), np.bool_), np.full(len(batch.numbers), -1)
         if len(batch.numbers):
@@ -78,8 +80,6 @@ class Assembly:
             await self._write(batch.numbers[found], blocks)
             wanted[found] = False
             self._find_repeats(offer.fingerprints, batch.numbers, wanted, repeats)
-        if wanted.any() and not await self._has_room():
-            raise NoSpace("the pool is full, or so nearly that it keeps the rest for its own LUNs")
         self._awaited[self._offered_count] = _Awaited(batch, wanted, repeats)
         self._offered_count += 1
         return want_of(wanted)

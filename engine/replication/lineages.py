@@ -1,6 +1,6 @@
 """Finds the files of a lineage by their notes, and deletes the snapshots that have expired."""
 
-from collections.abc import Awaitable, Callable, Collection, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -56,6 +56,9 @@ class Lineages:
         ]
         return sorted(found, key=lambda snapshot: snapshot.note.rank)
 
+    def exists(self, snapshot: Snapshot) -> bool:
+        return self._notes.of(snapshot.inode) == snapshot.note
+
     def name_hash(self, copy: Copy) -> int:
         """Returns the hash of the name that a snapshot is about to get, for its note."""
         return self._namespace.catalog.name_hash(copy.parent, copy.name)
@@ -71,23 +74,29 @@ class Lineages:
         return list(newest.values())
 
     async def prune(
-        self, snapshots: Sequence[Snapshot], keep: Keep, spared: Collection[Rank], on_pruned: OnPruned
+        self,
+        snapshots: Sequence[Snapshot],
+        keep: Keep,
+        is_spared: Callable[[Rank], bool],
+        on_pruned: OnPruned,
     ) -> None:
-        """Deletes those of one lineage's snapshots that the rules do not keep, unless they are spared or open."""
+        """Deletes those of one lineage's snapshots that the rules do not keep, unless they are spared or open.
+
+        Each is judged again as it is deleted, since a transfer may have begun, or a person have renamed it.
+        """
+
+        def unlinking(snapshot: Snapshot) -> Unlink | None:
+            inode, note = snapshot
+            is_expendable = self.exists(snapshot) and snapshot.is_in_place and not inode.open_count
+            return Unlink(inode.id, self._now_ns()) if is_expendable and not is_spared(note.rank) else None
+
         snapshots = [snapshot for snapshot in snapshots if snapshot.is_in_place]
         for position in expired(keep, [snapshot.note.steady_seconds for snapshot in snapshots]):
             snapshot = snapshots[position]
-            if snapshot.note.rank not in spared and self._may_delete(snapshot):
+            if unlinking(snapshot):
                 inode = snapshot.inode
                 name, parent = inode.name, inode.parent
                 directory = await self._namespace.look(partial(self._namespace.catalog.get, parent))
-                await self._namespace.run(partial(self._unlinking, snapshot))
+                await self._namespace.run(partial(unlinking, snapshot))
                 if not inode.name:
                     await on_pruned(directory, name, inode.id)
-
-    def _may_delete(self, snapshot: Snapshot) -> bool:
-        inode = snapshot.inode
-        return self._notes.of(inode) == snapshot.note and snapshot.is_in_place and not inode.open_count
-
-    def _unlinking(self, snapshot: Snapshot) -> Unlink | None:
-        return Unlink(snapshot.inode.id, self._now_ns()) if self._may_delete(snapshot) else None

@@ -15,7 +15,7 @@ from engine.datapath.lun import MAX_NAME_BYTES
 from engine.errors import Refused
 from engine.replication.keeping import steady_seconds_passed
 from engine.replication.lineages import Lineages, OnPruned, Snapshot
-from engine.replication.records import NO_PEER, NO_RANK, Branch, LunNote, Policy, Rank, Record, SnapshotNote
+from engine.replication.records import NO_PEER, Branch, LunNote, Policy, Rank, Record, SnapshotNote
 from engine.volumes.inode import ORPHANS, Inode
 from engine.volumes.notes import MOST_FILES_AT_ONCE, Change, Notes
 from engine.volumes.snapshots import Snapshots, require_file
@@ -211,5 +211,10 @@ class Protection:
                 for each in self._lineages.snapshots(branch.lineage)
                 if each.note.branch == branch or each.note.branch.term < branch.term
             ]
-            spared = {found.note.shared, Rank(branch.term, found.note.sending)} - {NO_RANK}
-            await self._lineages.prune(snapshots, found.policy.keep, spared, on_pruned)
+            await self._lineages.prune(
+                snapshots, found.policy.keep, partial(self._is_spared, branch), on_pruned
+            )
+
+    def _is_spared(self, branch: Branch, rank: Rank) -> bool:
+        found = self.find(branch)
+        return not found or rank in (found.note.shared, Rank(branch.term, found.note.sending))

@@ -32,6 +32,7 @@ from engine.volumes.snapshots import Snapshots
 
 # Replicas leave this much of a pool free, so that a sender cannot make the pool's own guests run out of space.
 _RESERVED_SHARE, _MOST_RESERVED_BYTES = 1 / 20, 1 << 30
+_RECHECK_SECONDS = 1
 
 
 class Destination(NamedTuple):
@@ -109,7 +110,7 @@ class Receiving:
                 snapshots = self._lineages.snapshots(request.lineage, directory.id)
                 replicas = [each for each in snapshots if each.note.is_replica]
                 spared = [each.note.rank for each in replicas if each.inode.identity == request.spared]
-                await self._lineages.prune(replicas, request.keep, spared, destination.on_pruned)
+                await self._lineages.prune(replicas, request.keep, spared.__contains__, destination.on_pruned)
                 await connection.send(Done())
             case Begin():
                 await self._receive(connection, destination, request)
@@ -176,8 +177,12 @@ class Receiving:
                 nursery.start_soon(store, *delivery)
 
         async def take_own() -> None:
+            checked_at = trio.current_time()
             while not isinstance(message := await connection.receive(), messages.End):
-                destination.require_writable()
+                # This asks the kernel for its mounts, which takes longer than storing a batch.
+                if trio.current_time() > checked_at + _RECHECK_SECONDS:
+                    destination.require_writable()
+                    checked_at = trio.current_time()
                 if isinstance(message, messages.Offer):
                     await connection.send(await assembly.take_offer(message))
                 elif isinstance(message, Data):

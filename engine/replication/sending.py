@@ -21,6 +21,9 @@ from engine.volumes.inode import NO_IDENTITY
 from engine.volumes.inspect import Inspector
 from engine.volumes.namespace import Namespace
 
+# A peer that could raise the numbers of snapshots at will could use them up.
+_MOST_UNKNOWN_SNAPSHOTS = 1 << 24
+
 
 @dataclass
 class _Delivery:
@@ -117,10 +120,10 @@ class Sending:
                 "it has newer replicas than this pool has sent, so one of two copies of a pool has sent them"
             )
             raise Refused(errno.EEXIST, f"{problem}; delete those there, or protect this LUN to another peer")
+        if sequence > max(note.sequence, self._protection.first_sequence) + _MOST_UNKNOWN_SNAPSHOTS:
+            raise messages.violation("it lists a replica with an impossible number")
         if sequence >= note.sequence:
-            await self._protection.update(
-                note.branch, lambda old: replace(old, sequence=sequence, wall_seconds=0)
-            )
+            await self._protection.update(note.branch, lambda old: replace(old, sequence=sequence))
             raise Refused(
                 errno.EAGAIN, "its replicas are newer than all snapshots here; the next one will follow them"
             )
@@ -164,10 +167,13 @@ class Sending:
                 self._namespace.hold(each.id)
                 holds.callback(self._namespace.release, each.id)
             await self._protection.update(note.branch, lambda old: replace(old, sending=note.sequence))
+            if not self._lineages.exists(snapshot):
+                # It was pruned before that mark could spare it.
+                return
             await Transfer(self._context, self._inspector, self._stored, link, inode, base).run(begin)
         held[begin.identity] = note.rank
         self._context.counters.replicas_sent += 1
-        await self._note_shared(note.branch, snapshot)
+        await self._note_shared(note.branch, self._last_common(note.branch, held))
 
     async def _prune(self, link: Link, branch: Branch, held: dict[bytes, Rank]) -> None:
         if found := self._protection.find(branch):

@@ -67,6 +67,7 @@ class Applier:
             case Annotate():
                 self.prepare(operation.clone)
                 each(self.existing, [note.inode for note in operation.notes if note.inode > 0])
+                each(self._catalog.prepare_note, [note.number for note in operation.notes])
         return operation
 
     def apply(self, operation: ExclusiveOperation) -> Outcome:

@@ -4,6 +4,7 @@ Inodes are an array. A directory's children form a doubly linked list through th
 through one hash table for the pool, whose chains also run through the inodes.
 """
 
+import contextlib
 import errno
 import stat
 import weakref
@@ -17,7 +18,7 @@ from blake3 import blake3
 from engine.arrays import BLOCK_BYTES, words
 from engine.datapath.lun import NOTE_BYTES, Attributes, Lun
 from engine.encoding.cell_words import PAGE_CELLS, index_of, page_of
-from engine.errors import Corruption, Refused
+from engine.errors import Corruption, Refused, Unavailable
 from engine.metadata.page_store import PageStore
 from engine.metadata.pages import PageKind
 from engine.storage.fetcher import each
@@ -121,14 +122,22 @@ class Catalog:
         """A look that returns the content of a note."""
         return self._bytes(PageKind.NOTES.first_cell + _NOTE_CELLS * note, _NOTE_CELLS)
 
+    def prepare_note(self, note: int) -> None:
+        """The look for `set_note`."""
+        if note:
+            self._store.is_readable(page_of(PageKind.NOTES.first_cell + _NOTE_CELLS * note))
+
     def set_note(self, inode: Inode, note: int, content: bytes) -> None:
-        """It reads no page of notes, so a damaged one never stops a replay."""
+        """A page of notes that gives no answer is written blindly, and one that is damaged is begun anew."""
         if inode.note != note:
             self.noted.pop(inode.note, None)
             inode.note = note
             self.save(inode)
         if note:
             cells = PageKind.NOTES.first_cell + _NOTE_CELLS * note + np.arange(_NOTE_CELLS)
+            with contextlib.suppress(Unavailable):
+                if not self._store.is_sound(page := page_of(int(cells[0]))):
+                    self._store.clear(page)
             self._store.set(cells, np.frombuffer(content, np.int64))
 
     def name_hash(self, parent: int, name: bytes) -> int:

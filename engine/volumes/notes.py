@@ -7,7 +7,7 @@ snapshots, and is dropped when the file is deleted. A number that no inode names
 import contextlib
 import errno
 import itertools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -148,13 +148,13 @@ class Notes(Generic[C]):
             change = choose()
             self._catalog.require_room(len(change.copies))
             chosen.clear()
-            free, notes = self._free_numbers(), []
+            free, notes = itertools.filterfalse(self._catalog.noted.__contains__, itertools.count(1)), []
             for target, content in change.notes:
                 inode = target.id if isinstance(target, Inode) else ~target
                 if content is None:
                     notes.append(Note(inode, 0, b""))
                     continue
-                number = target.note if isinstance(target, Inode) and self.of(target) else next(free)
+                number = target.note if isinstance(target, Inode) and target.note else next(free)
                 chosen[number] = content
                 notes.append(Note(inode, number, content.encode().ljust(NOTE_BYTES, b"\0")))
             clone = Clone(self._context.runtime.now_ns(), list(change.copies))
@@ -167,12 +167,3 @@ class Notes(Generic[C]):
         self._context.counters.clones += len(made)
         await self._commits.commit()
         return made
-
-    def _free_numbers(self) -> Iterator[int]:
-        """A look that passes over damaged pages, where a note could be written but never read."""
-        for number in itertools.filterfalse(self._catalog.noted.__contains__, itertools.count(1)):
-            try:
-                self._catalog.read_note(number)
-            except Corruption:
-                continue
-            yield number

@@ -147,12 +147,12 @@ class Commands:
         before = counters.segments_freed
         exchange.track_progress(lambda: (counters.segments_freed - before, 0))
         await self._access.flush_writes()
-        with contextlib.suppress(Unavailable):
-            await self._pool.replication.drafts.discard_idle()
         await self._collect()
         return self.describe()
 
     async def _collect(self) -> None:
+        with contextlib.suppress(Unavailable):
+            await self._pool.replication.drafts.discard_idle()
         await self._pool.upkeep.settle()
         if self._pool.bucket:
             await self._pool.bucket.settle()

@@ -126,6 +126,14 @@ async def promote(pool, name, chosen=None):
     return await pool.replication.promotion.promote(rig.root(pool), name, chosen)
 
 
+async def write(pool, name, data):
+    await pool.writer.write(pool.namespace.resolve(name), 0, data)
+
+
+async def rename(pool, old, new):
+    await pool.namespace.rename(rig.root(pool), old, rig.root(pool), new)
+
+
 def names(pool, prefix=b""):
     """Those in the root, oldest first."""
     found = (pool.catalog.get(number).name for number in pool.catalog.children(rig.root(pool)))

@@ -22,6 +22,7 @@ from tests.engine.fuzzing import EDITS, POSITIONS, WORDS, edited, run_capped
 from tests.engine.replicating import (
     Link,
     deliver,
+    mounted,
     names,
     new_machine,
     protect,
@@ -147,6 +148,26 @@ async def test_a_sender_can_neither_see_nor_use_nor_prune_replicas_in_another_di
         assert await versions(peer, b"a") == [b"secret"] * 2
 
 
+@simulated
+async def test_a_peer_cannot_use_up_the_numbers_of_snapshots():
+    async with await mounted(1) as source, await mounted(2) as peer:
+        await protect(source, await rig.put(source, b"a", DATA))
+        await snapshot(source)
+        replies = [m.Done(), m.Holdings.of({b"i" * 16: Rank(0, (1 << 61) - 1)})]
+        assert "impossible number" in (await deliver(source, Link(source, serve=answering(replies))))[b"a"]
+        await replicate(source, Link(peer))
+
+
+def answering(replies):
+    async def answer(connection):
+        with contextlib.suppress(Disconnected):
+            for reply in replies:
+                await connection.receive()
+                await connection.send(reply)
+
+    return answer
+
+
 def spoiled(messages, position, field, number, edits):
     """Changes one field of one message, or else drops that message."""
     messages, position = list(messages), position % len(messages)
@@ -182,11 +203,7 @@ def test_no_session_harms_a_receiver(position, field, number, edits):
 @settings(fuzz, max_examples=40)
 @given(POSITIONS, POSITIONS, WORDS, EDITS)
 def test_no_answer_harms_a_sender(position, field, number, edits):
-    async def answer(connection):
-        with contextlib.suppress(Disconnected):
-            for reply in spoiled(REPLIES, position, field, number, edits):
-                await connection.receive()
-                await connection.send(reply)
+    answer = answering(spoiled(REPLIES, position, field, number, edits))
 
     async def run():
         async with (await new_machine(1, slots=80)).mount(delays=False) as source:
