@@ -18,6 +18,9 @@ from engine.storage.stream import ID_BYTES, Stream
 
 # With each replacement, so many other regions leave segments that are mostly garbage. The collector cannot move them.
 _MOVED_ALONG = 8
+# The boot area lists every segment of regions. Once it has less than this room for each, short ones are merged too,
+# and so many regions are moved with each checkpoint that replaces any.
+_BOOT_BYTES_PER_SEGMENT, _MOVED_TO_MERGE = 256, 128
 # So many regions of the directory are searched for those each time, in turn.
 _PARTS_SEARCHED = 32
 _LENGTH_BITS = 16
@@ -36,6 +39,7 @@ class BucketRegions:
     def __init__(
         self,
         entries: int,
+        boot_bytes: int,
         directory: Directory,
         segments: SegmentStore,
         source: SegmentSource,
@@ -45,8 +49,12 @@ class BucketRegions:
         self._segments, self._descriptors = segments, segments.descriptors
         self._source, self._fetcher = source, fetcher
         self._stream = Stream(segments, Kind.REGIONS)
-        self.end_segment = self._stream.seal
         self._unsearched: list[int] = []
+        self._most_segments, self._has_merged = boot_bytes // _BOOT_BYTES_PER_SEGMENT, False
+
+    def end_segment(self) -> None:
+        self._stream.seal()
+        self._has_merged = False
 
     def load(self, entries: list[Entry]) -> None:
         for entry in entries:
@@ -97,6 +105,8 @@ class BucketRegions:
 
     async def _stragglers(self, replaced: Mapping[int, Words]) -> list[tuple[int, Entry]]:
         """Returns regions in the emptiest segments, of those that it comes across."""
+        merges = not self._has_merged and self._descriptors.segment_count[Kind.REGIONS] > self._most_segments
+        self._has_merged |= merges
         found = []
         with contextlib.suppress(Unavailable):
             self._unsearched = self._unsearched or await self.directory.parts([])
@@ -104,13 +114,12 @@ class BucketRegions:
             for entries in await self._fetcher.look(partial(each, self._entries_at_hand, parts)):
                 for region, entry in entries.items():
                     home = self._descriptors.peek(entry.segment) or FREE
-                    if (
-                        entry != LOST
-                        and region not in replaced
-                        and 2 * home.live_bytes < home.payload_bytes(0)
-                    ):
-                        found.append((home.live_bytes, region, entry))
-        return [(region, entry) for _, region, entry in sorted(found)[:_MOVED_ALONG]]
+                    room = self._segments.segment_bytes if merges else home.payload_bytes(0)
+                    is_sparse = any(home.layout) and 2 * home.live_bytes < room
+                    if is_sparse and entry != LOST and region not in replaced:
+                        found.append((home.live_bytes, entry.segment, region, entry))
+        most = _MOVED_TO_MERGE if merges else _MOVED_ALONG
+        return [(region, entry) for *_, region, entry in sorted(found)[:most]]
 
     def _entries_at_hand(self, part: int) -> dict[int, Entry]:
         with contextlib.suppress(Corruption, Unavailable):

@@ -73,7 +73,12 @@ class BucketStorage:
             context, requests, copies, outbox, segments, self.downloads, fetcher
         )
         self._regions: BucketRegions = BucketRegions(
-            geometry.region_entries, ledger.directory, segments, self.segment_reader, fetcher
+            geometry.region_entries,
+            geometry.boot_bytes,
+            ledger.directory,
+            segments,
+            self.segment_reader,
+            fetcher,
         )
         self.logs = Logs(context, members, reads)
         self.checkpoints = Checkpoints(

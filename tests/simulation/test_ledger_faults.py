@@ -1,11 +1,13 @@
-"""What a damaged or unreadable region of the ledger must not cost, beside the segments that it describes."""
+"""What a damaged or unreadable region of the ledger must not cost, and what keeps the boot area from filling."""
 
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
 import pytest
 import trio
 
+from engine.bucket.regions import BucketRegions
 from engine.datapath.matching import Matching
 from engine.errors import Unavailable
 from engine.maintenance.contents import Inventory
@@ -15,6 +17,7 @@ from engine.pool.recovery import Mode
 from engine.storage.descriptors import PAGE_KINDS, Kind
 from engine.storage.ledger import giving_up, vacancy
 from tests.engine import rig
+from tests.simulation import bucket_host
 from tests.simulation.client import problems_of
 from tests.simulation.ledger_view import rows_of
 from tests.simulation.mutation import Mutation, simulated
@@ -105,3 +108,27 @@ async def test_a_segment_does_not_count_as_sound_while_the_directory_hides_its_p
         machine.disks[0].unreadable.clear()
         await trio.sleep(60)
         assert pages[0] in await inventory.candidate_pages(segment, lost)
+
+
+@simulated(unmerged=Mutation(BucketRegions, "_stragglers", "not self._has_merged and", "False and"))
+async def test_short_segments_of_regions_do_not_pile_up_in_the_boot_area_of_a_bucket(random):
+    def with_small_boot_area(old, **changes):
+        return replace(old, **changes | ({"boot_bytes": 16 << 10} if "boot_bytes" in changes else {}))
+
+    with mock.patch.object(bucket_host, "replace", with_small_boot_area):
+        host = await bucket_host.Host.formatted(random, slots=1000, lag_bytes=8 << 20, lag_segments=400)
+    first = PageKind.FINGERPRINTS.first_page // 256 + 100
+    contents = np.random.default_rng(0).integers(0, 1 << 62, (240, 256, 2))
+    async with host.mount(delays=False) as pool:
+        # A pool that is being filled leaves regions behind that never change again.
+        for at in range(0, len(contents), 2):
+            await pool.metadata.checkpoints.regions.replace(
+                dict(enumerate(contents[at : at + 2], first + at))
+            )
+            await pool.metadata.destager.destage()
+        assert pool.metadata.segments.descriptors.segment_count[Kind.REGIONS] < 80
+    async with host.other(host.bucket.copy()).mount(read_only=True) as pool:
+        regions = pool.metadata.checkpoints.regions
+        assert all(
+            np.array_equal(regions.read(region), words) for region, words in enumerate(contents, first)
+        )
