@@ -69,9 +69,9 @@ def protect(
     as_json: Json = False,
     key_file: KeyFile = None,
 ) -> None:
-    """Snapshot LUNs together on a schedule, and replicate them to a peer.
+    """Snapshot LUNs on a schedule, and replicate them to a peer.
 
-    It replaces any policy that they had. The first round starts at once.
+    They are snapshotted at one instant. It replaces any policy that they had. The first round starts at once.
 
     \b
     Examples:
@@ -157,9 +157,9 @@ def promote(
     as_json: Json = False,
     key_file: KeyFile = None,
 ) -> None:
-    """Make LUN from its newest replica, and refuse more from the old source.
+    """Make LUN from its newest replica.
 
-    If LUN exists it must be closed, and is first kept as a snapshot.
+    The old source's replicas are refused from then on. If LUN exists it must be closed, and is first kept as a snapshot.
 
     \b
     Example:

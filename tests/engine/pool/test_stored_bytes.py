@@ -31,7 +31,7 @@ from engine.storage.features import Feature
 from engine.storage.geometry import LABEL_BYTES, back_label_offset
 from engine.storage.ledger.directory import FIRST_DESCRIPTOR_REGION
 from engine.storage.ledger.ledger import LedgerRows
-from tests.engine import rig
+from tests.engine import replicating, rig
 from tests.engine.fuzzing import EDITS, POSITIONS, WORDS, edited, run_capped
 from tests.simulation.ledger_view import entries_of, lacking, located_pages
 
@@ -54,6 +54,17 @@ def without_ledger():
 @pytest.fixture(scope="module")
 def with_filed_rows():
     return built(translation_entries=64)
+
+
+@pytest.fixture(scope="module")
+def with_notes():
+    async def build(machine):
+        async with machine.mount() as pool:
+            await replicating.protect(pool, pool.namespace.resolve(b"a"), keep=(1,))
+            await replicating.snapshot(pool)
+        return machine
+
+    return run_capped(build, built())
 
 
 def built(**settings):
@@ -92,6 +103,7 @@ async def use(pool):
         lambda: rig.put(pool, b"new", FILES[b"b"] + rig.compressible(66, 1)),
         lambda: pool.writer.write(resolve(b"a"), 100, rig.noise(2, 2)),
         lambda: pool.snapshots.snapshot([resolve(b"b")], b"t"),
+        lambda: replicating.snapshot(pool),
         lambda: pool.namespace.rename(root, b"b", resolve(b"d"), b"c"),
         lambda: pool.scrubber.scrub(rig.no_progress),
         lambda: pool.namespace.unlink(root, b"a@s"),
@@ -319,7 +331,8 @@ def test_spoiled_bytes_in_a_page(original, which, edits):
 @given(st.sampled_from([*KINDS_WITH_CELLS, *[PageKind.INODES, PageKind.TREE] * 3]), POSITIONS, WORDS)
 @example(PageKind.BLOCK_SUMMARIES, 0, 1 << 30)
 @example(PageKind.TREE, 0, BLOCK | 1 << 39)
-def test_a_spoiled_cell(original, without_ledger, kind, which, value):
+@example(PageKind.NOTES, 4, -1)
+def test_a_spoiled_cell(original, without_ledger, with_notes, kind, which, value):
     async def spoil(machine):
         async with machine.mount_and_abandon(Mode.REPAIR, delays=False) as pool:
             store = pool.metadata.store
@@ -328,7 +341,8 @@ def test_a_spoiled_cell(original, without_ledger, kind, which, value):
             store.set(np.array([used[which % len(used)] + which // len(used) % 4 // 3]), value)
             await pool.metadata.destager.checkpoint()
 
-    require_survival(without_ledger if kind == PageKind.DESCRIPTORS else original, spoil)
+    pools = {PageKind.DESCRIPTORS: without_ledger, PageKind.NOTES: with_notes}
+    require_survival(pools.get(kind, original), spoil)
 
 
 @EXAMPLES
