@@ -159,7 +159,8 @@ def promote(
 ) -> None:
     """Make LUN from its newest replica.
 
-    The old source's replicas are refused from then on. If LUN exists it must be closed, and is first kept as a snapshot.
+    The old source's replicas are refused from then on. If LUN exists it must be closed, and is
+    first kept as a snapshot.
 
     \b
     Example:
