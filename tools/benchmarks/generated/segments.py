@@ -19,8 +19,8 @@ _REGIONS_PER_STEP = 256
 # The shares of the slots that are free, hold pages, and hold the table.
 _FREE_SHARE, _PAGES_SHARE, _TABLE_SHARE = 0.02, 0.014, 0.002
 _LEAST_LIVE_SHARE = 0.97
-# The pages that describe 512 blocks, which one leaf maps.
-_PAGES_PER_RANGE = {PageKind.TREE: 1, PageKind.PLACES: 2, PageKind.FINGERPRINTS: 4, PageKind.BLOCK_COUNTS: 1}
+# The pages that describe 512 blocks, which one leaf maps. That of their counts is left blank, since release reads it.
+_PAGES_PER_RANGE = {PageKind.TREE: 1, PageKind.PLACES: 2, PageKind.FINGERPRINTS: 4}
 
 
 async def generate_segments(pool: Pool, block_count: int) -> range:
