@@ -11,7 +11,7 @@ drop the old records.
 import contextlib
 import enum
 import itertools
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator
 from functools import partial
 
 import numpy as np
@@ -22,7 +22,7 @@ from engine.errors import LASTING_SECONDS, Corruption, EngineError, LostRegion, 
 from engine.invariants import require
 from engine.metadata.checkpoint import Roots, make_tag, sequence_of
 from engine.metadata.location_cache import LocationCache
-from engine.metadata.locations import GIVEN_UP, Location
+from engine.metadata.locations import GIVEN_UP, Location, lengths_of, segments_of
 from engine.metadata.pages import is_catalog
 from engine.storage.fetcher import Fetcher, each
 from engine.storage.ledger.descriptor_table import Descriptors
@@ -187,9 +187,8 @@ class TranslationTable:
         return [page % self.regions.entries for page in pages]
 
     def _finish(self, stored: Words, pages: list[int]) -> None:
-        self._release(itertools.starmap(Location, stored[self._indexes(pages)].tolist()))
-        for page in pages:
-            self._release(self._cache.take_frozen(page)[:-1])
+        superseded = [location for page in pages for location in self._cache.take_frozen(page)[:-1]]
+        self._release(stored[self._indexes(pages)], superseded)
         self._counters.regions_converted += 1
 
     def _carry(self, pages: list[int]) -> None:
@@ -202,10 +201,10 @@ class TranslationTable:
         self._carried += len(pages)
         self._context.faults.work_postponed = True
 
-    def _release(self, locations: Iterable[Location]) -> None:
-        for location in locations:
-            if location.length:
-                self._descriptors.add_live(location.segment, -location.length - ID_BYTES)
+    def _release(self, *parts: Words | list[Location]) -> None:
+        locations = np.concatenate([np.array(part, np.int64).reshape(-1, 2) for part in parts])
+        locations = locations[lengths_of(locations) > 0]
+        self._descriptors.add_live_many(segments_of(locations), -lengths_of(locations) - ID_BYTES)
 
     async def give_up(self, region: int, page_count: int) -> None:
         """Marks the first pages of a region as lost, unless a log has them. Only a repair can recount live bytes."""

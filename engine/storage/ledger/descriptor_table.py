@@ -34,7 +34,7 @@ from engine.storage.descriptors import (
 )
 from engine.storage.fetcher import Fetcher, each
 from engine.storage.ledger.slot_rows import SlotRows, by_slot, key_of, keys_of, slot_of
-from engine.storage.ledger.table import Row, keyed_rows
+from engine.storage.ledger.table import Row
 from engine.storage.ledger.tallies import Tallies
 from engine.storage.ledger.vacancy import Vacancy
 
@@ -148,9 +148,7 @@ class Descriptors:
     def in_memory(self) -> DescriptorRows:
         """Returns the slots in use whose rows are unfiled or held, in order."""
         table = self.table
-        rows = np.concatenate(
-            (np.column_stack(table.held_rows()), keyed_rows(table.unfiled_items(), table.width))
-        )
+        rows = np.concatenate((np.column_stack(table.held_rows()), table.unfiled_rows()))
         return by_slot(rows[rows[:, 1] != 0])
 
     def _with_debits(self, rows: DescriptorRows) -> DescriptorRows:

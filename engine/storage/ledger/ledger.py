@@ -168,23 +168,23 @@ class Ledger:
         debits, descriptors.changed_debits = descriptors.changed_debits, set()
         return self._packed(
             [table.take_changed() for table in self.tables],
-            [(slot, (descriptors.debits.get(slot, 0),)) for slot in debits],
+            {slot: (descriptors.debits.get(slot, 0),) for slot in debits},
         )
 
     def unfiled(self) -> LedgerRows:
         """Returns the rows for a boot record. From now on, only further ones count as crowding."""
         self._left_count = self._unfiled_count
         return self._packed(
-            [keyed_rows(table.unfiled_items(), table.width) for table in self.tables],
-            [(slot, (amount,)) for slot, amount in self.descriptors.debits.items()],
+            [table.unfiled_rows() for table in self.tables],
+            {slot: (amount,) for slot, amount in self.descriptors.debits.items()},
         )
 
     @staticmethod
-    def _packed(tables: list[Words], debits: list[tuple[int, Row]]) -> LedgerRows:
+    def _packed(tables: list[Words], debits: dict[int, Row]) -> LedgerRows:
         descriptors, tallies, directory = tables
         padding = LedgerRows.widths()[0] - descriptors.shape[1]
         return LedgerRows(
-            np.pad(descriptors, ((0, 0), (0, padding))), directory, tallies, keyed_rows(debits, 1)
+            np.pad(descriptors, ((0, 0), (0, padding))), directory, tallies, keyed_rows([debits], 1)
         )
 
     @property

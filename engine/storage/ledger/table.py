@@ -8,8 +8,9 @@ A pool without the feature `ledger` stores no such regions. It *holds* them all 
 checkpoints have the same facts in other forms.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import TypeAlias
 
 import numpy as np
@@ -35,9 +36,11 @@ class Backing:
     faults: Faults
 
 
-def keyed_rows(rows: Iterable[tuple[int, Row]], width: int) -> Words:
-    """Returns rows as checkpoints store them: in order, each after its key."""
-    return np.array([(key, *row) for key, row in sorted(rows)], np.int64).reshape(-1, 1 + width)
+def keyed_rows(parts: Collection[Mapping[int, Row]], width: int) -> Words:
+    """Returns the rows of some dictionaries as checkpoints store them: in order, each after its key."""
+    keys = np.fromiter(chain.from_iterable(parts), np.int64)
+    values = chain.from_iterable(chain.from_iterable(part.values() for part in parts))
+    return np.column_stack((keys, np.fromiter(values, np.int64).reshape(-1, width)))[keys.argsort()]
 
 
 class Table:
@@ -189,9 +192,8 @@ class Table:
             del self.unfiled[region]
         self._backing.faults.clear_region(region)
 
-    def unfiled_items(self) -> Iterator[tuple[int, Row]]:
-        for unfiled in self.unfiled.values():
-            yield from unfiled.items()
+    def unfiled_rows(self) -> Words:
+        return keyed_rows(self.unfiled.values(), self.width)
 
     def held_rows(self) -> tuple[Words, Words]:
         """Returns the keys, in order, and the rows of all that is held and is not zeros."""
@@ -204,4 +206,4 @@ class Table:
 
     def take_changed(self) -> Words:
         changed, self.changed = self.changed, {}
-        return keyed_rows(changed.items(), self.width)
+        return keyed_rows([changed], self.width)

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from engine.arrays import Words
-from engine.storage.descriptors import STRIPED_KINDS, Descriptor, DescriptorRows, Kind
+from engine.storage.descriptors import STRIPED_KINDS, Descriptor, DescriptorRows, Kind, kind_in
 from engine.storage.ledger.directory import FIRST_TALLY_REGION
 from engine.storage.ledger.table import Backing, Table
 
@@ -28,16 +28,20 @@ class Tallies:
         self.segment_count: dict[int, int] = dict.fromkeys(Kind, 0)
         self.live_bytes: dict[int, int] = dict.fromkeys(Kind, 0)
         self.settled_bytes = 0
-        self._stretches = np.zeros((0, _WIDTH), np.int64)
+        self._set_stretches(np.zeros((2, _WIDTH), np.int64))
         self._changed: set[int] = set()
+
+    def _set_stretches(self, rows: Words) -> None:
+        # Every page that is stored changes a few words, for which a flat view is several times faster than numpy.
+        self._stretches, self._words = rows, rows.reshape(-1).data
 
     def _index(self, slot: int) -> int:
         return 2 * (~slot // self.stretch_slots) + 1 if slot < 0 else 2 * (slot // self.stretch_slots)
 
     def _reach(self, length: int) -> None:
         if length > len(self._stretches):
-            self._stretches = np.pad(
-                self._stretches, ((0, length + length // 4 - len(self._stretches)), (0, 0))
+            self._set_stretches(
+                np.pad(self._stretches, ((0, length + length // 4 - len(self._stretches)), (0, 0)))
             )
 
     def stretches(self, is_fast: bool, high: int) -> Words:
@@ -51,22 +55,22 @@ class Tallies:
         return len(self._changed)
 
     def change(self, slot: int, old: Descriptor, new: Descriptor) -> None:
-        sums = [0, 0, 0, 0]
-        for descriptor, sign in ((old, -1), (new, 1)):
-            if kind := descriptor.kind:
-                live = descriptor.live_bytes
-                self.segment_count[kind] += sign
-                self.live_bytes[kind] += sign * live
-                self.settled_bytes += sign * live * (descriptor.is_settled and kind == Kind.DATA)
-                sums[USED] += sign
-                if kind in _STRIPED:
-                    sums[SEGMENTS] += sign
-                    sums[LIVE] += sign * live
-                    sums[DEAD] += sign * max(0, descriptor.payload_bytes(self._parity) - live)
-        index = self._index(slot)
+        self._changed.add(index := self._index(slot))
         self._reach(index + 1)
-        self._stretches[index] += sums
-        self._changed.add(index)
+        for descriptor, sign in ((old, -1), (new, 1)):
+            if kind := kind_in(descriptor.shape):
+                self._add(_WIDTH * index, descriptor, kind, sign)
+
+    def _add(self, at: int, descriptor: Descriptor, kind: int, sign: int) -> None:
+        words, live = self._words, descriptor.live_bytes
+        self.segment_count[kind] += sign
+        self.live_bytes[kind] += sign * live
+        words[at + USED] += sign
+        if kind in _STRIPED:
+            self.settled_bytes += sign * live * (kind == Kind.DATA and descriptor.is_settled)
+            words[at + SEGMENTS] += sign
+            words[at + LIVE] += sign * live
+            words[at + DEAD] += sign * max(0, descriptor.payload_bytes(self._parity) - live)
 
     def count(self, rows: DescriptorRows) -> None:
         """Adds descriptors that were not counted so far."""
@@ -85,7 +89,8 @@ class Tallies:
     def clear(self) -> None:
         for sums in (self.segment_count, self.live_bytes):
             sums.update(dict.fromkeys(sums, 0))
-        self.settled_bytes, self._stretches = 0, np.zeros_like(self._stretches)
+        self.settled_bytes = 0
+        self._set_stretches(np.zeros_like(self._stretches))
 
     def agree_with(self, rows: Iterable[DescriptorRows]) -> bool:
         """Returns whether the sums are those of these descriptors."""
@@ -108,7 +113,8 @@ class Tallies:
 
     def load(self, rows: Words) -> None:
         """Takes in what `rows` gave."""
-        self.settled_bytes, self._stretches = rows.item(0, -1), rows[_FIRST_STRETCH_KEY:].copy()
+        self.settled_bytes = rows.item(0, -1)
+        self._set_stretches(rows[_FIRST_STRETCH_KEY:].copy())
         for kind in list(Kind)[1:]:
             self.segment_count[kind], self.live_bytes[kind] = rows[kind, :2].tolist()
 

@@ -1,6 +1,7 @@
 """Mount time, memory and the pauses of background work in pools whose metadata is generated, up to 100 TiB."""
 
 import contextlib
+import gc
 import statistics
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
@@ -119,6 +120,8 @@ class _Steps(trio.abc.Instrument):
 async def _background_rounds(directory: Path, slots: range, block_count: int) -> list[Figure]:
     async with _opened(directory, Mode.NORMAL) as pool:
         destager, figures = pool.metadata.destager, []
+        # The daemon does the same once it has opened its pool.
+        gc.freeze()
 
         async def report() -> None:
             status(pool)
