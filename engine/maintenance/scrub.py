@@ -121,13 +121,12 @@ class Scrubber:
         async for region, _ in self._metadata.checkpoints.regions.directory.scan(skipped):
             await self._context.pace.give_way()
             try:
-                if await unless_unreadable(partial(self._heal_region, region)) is None and not self._rescue(
-                    region
-                ):
+                is_sound = await unless_unreadable(partial(self._heal_region, region))
+                if not (is_sound or await self._rescue(region)):
                     report.unreadable_metadata.append("a region of metadata cannot be read")
                     self._context.faults.unreadable_regions.add(region)
             except Corruption as error:
-                if not self._rescue(region):
+                if not await self._rescue(region):
                     report.damaged_metadata.append(str(error))
         if skipped and not (report.damaged_metadata or report.unreadable_metadata):
             report.unreadable_metadata.append("part of the directory of regions cannot be read")
@@ -136,8 +135,12 @@ class Scrubber:
             for step in (*steps, destager.destage, destager.destage):
                 await unless_unreadable(step)
 
-    def _rescue(self, region: int) -> bool:
-        return self._context.health.reason is None and self._metadata.checkpoints.ledger.rescue(region)
+    async def _rescue(self, region: int) -> bool:
+        ledger = self._metadata.checkpoints.ledger
+        if not (self._context.health.reason is None and ledger.table_of(region)):
+            return False
+        await unless_unreadable(self._metadata.destager.room)
+        return ledger.rescue(region)
 
     async def _heal_region(self, region: int) -> bool:
         await self._storage.heal_region(region)

@@ -61,8 +61,10 @@ class Upgrader:
     async def _without_copies(self) -> list[int]:
         if not self.uncopied_count:
             return []
-        scan = self._descriptors.scan([], *COPIED_KINDS)
-        return [segment async for rows in scan for segment in rows.slots[rows.links == 0].tolist()]
+        scan = self._descriptors.scan(skipped := list[int](), *COPIED_KINDS)
+        segments = [segment async for rows in scan for segment in rows.slots[rows.links == 0].tolist()]
+        self._context.faults.work_postponed |= not self._context.faults.lost_regions.issuperset(skipped)
+        return segments
 
     async def upgrade(self, progress: Callable[[int, int], None]) -> bool:
         """Sets the newest format and the standard features, and writes missing copies.

@@ -179,8 +179,7 @@ class Descriptors:
         for is_fast, stretch in self.stretches():
             rows = await unless_unreadable(partial(self.in_stretch, is_fast, stretch, skipped))
             if rows is None:
-                first = stretch * self.table.stretch_slots
-                skipped.append(self.table.region_of(key_of(~first if is_fast else first)))
+                skipped += self.table.regions_of_stretch(is_fast, stretch)
             else:
                 yield rows.of_kind(*kinds)
 

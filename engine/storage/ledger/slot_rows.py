@@ -44,6 +44,10 @@ class SlotRows(Table):
         self.stretch_slots = self.region_rows * max(1, (journal_bytes >> 11) // self.region_rows)
         self._look = backing.fetcher.look
 
+    def regions_of_stretch(self, is_fast: bool, stretch: int) -> range:
+        first = self.region_of(_FIRST_FAST_KEY * is_fast + stretch * self.stretch_slots)
+        return range(first, first + self.stretch_slots // self.region_rows)
+
     def look_at_stretch(
         self, is_fast: bool, stretch: int, high: int
     ) -> tuple[DescriptorRows, dict[int, EngineError]]:

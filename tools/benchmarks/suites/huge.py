@@ -5,6 +5,7 @@ import gc
 import statistics
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -30,10 +31,12 @@ from tools.benchmarks.lsfs_store import Lsfs
 from tools.benchmarks.options import Options
 from tools.benchmarks.processes import BenchmarkError, timed
 from tools.benchmarks.transfers import numbered_block, write_numbered_blocks
-from tools.benchmarks.units import BLOCK_BYTES, GIB, KIB, MIB, TIB
+from tools.benchmarks.units import BLOCK_BYTES, GIB, KIB, MIB, TIB, format_size
 from tools.benchmarks.usage import MemoryWatch, pss_bytes
 
 _SIZES_TIB = (1, 10, 100)
+# A pool of the least size is grown to this one.
+_FIRST_BYTES, _GROWN_TIB = 256 * MIB, 4
 _MEMORY_BYTES, _ALLOWANCE_BYTES = 128 * MIB, 128 * MIB
 # With fewer, a member of the largest pool would be more than ext4 lets a file be.
 _DATA_MEMBERS, _FULLNESS = 8, 0.88
@@ -45,17 +48,26 @@ _OVERWRITES, _OVERWRITES_PER_STEP = 20_000, 64
 def measure(options: Options, scratch: Path) -> Iterator[Figure]:
     runs = []
     for size_tib in _SIZES_TIB:
-        runs.append(figures := list(_measure_one(scratch, size_tib)))
-        yield from (Figure(f"{size_tib} TiB: {f.title}", f.unit, f.value, f.target) for f in figures)
+        runs.append(figures := list(_measure_one(scratch, size_tib, _DATA_MEMBERS)))
+        yield from (replace(figure, title=f"{size_tib} TiB: {figure.title}") for figure in figures)
     for small, large in zip(runs[0], runs[-1], strict=True):
         yield Figure(f"{small.title}, largest pool to smallest", "x", large.value / small.value)
+    for figure in list(_measure_one(scratch, _GROWN_TIB, 1, _FIRST_BYTES)):
+        yield replace(figure, title=f"{_GROWN_TIB} TiB, made at {format_size(_FIRST_BYTES)}: {figure.title}")
 
 
-def _measure_one(scratch: Path, size_tib: int) -> Iterator[Figure]:
-    member_bytes = int(size_tib * TIB / _DATA_MEMBERS / _FULLNESS) // GIB * GIB
+def _measure_one(scratch: Path, size_tib: int, data_members: int, first_bytes: int = 0) -> Iterator[Figure]:
+    """The pool has parity, since without it the generated segments would need second copies."""
+    member_bytes = int(size_tib * TIB / data_members / _FULLNESS) // GIB * GIB
     with Lsfs(
-        scratch, size_bytes=member_bytes, member_count=_DATA_MEMBERS + 1, parity=1, memory_bytes=_MEMORY_BYTES
+        scratch,
+        size_bytes=first_bytes or member_bytes,
+        member_count=data_members + 1,
+        parity=1,
+        memory_bytes=_MEMORY_BYTES,
     ) as store:
+        if first_bytes:
+            store.grow(member_bytes)
         store.unmount()
         block_count = size_tib * TIB // BLOCK_BYTES
         slots = trio.run(_generate, store.pool, block_count)
