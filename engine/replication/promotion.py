@@ -49,6 +49,11 @@ class Promotion:
             nonlocal replica
             old = self._namespace.lookup(directory, name)
             replica = self._given(chosen) if chosen else self._newest(directory, name)
+            for other, own in self._lineages.luns(replica.note.branch.lineage):
+                # The new LUN would take that one's place, and prune its history.
+                if not (old and other.id == old.id) and own.branch == replica.note.branch:
+                    problem = f"that is a snapshot of {os.fsdecode(other.name)}, which is still here"
+                    raise Refused(errno.EEXIST, f"{problem}; 'lsfs clone' makes another LUN of it")
             note = self._new_branch(replica.note)
             if old is None:
                 return Change([(0, note)], [self._snapshots.beside(replica.inode, directory, name, b"")])
@@ -57,6 +62,10 @@ class Promotion:
                     errno.EEXIST, f"{os.fsdecode(name)} is a snapshot; name the LUN that is to be made"
                 )
             if isinstance(before := self._notes.of(old), LunNote):
+                ours, theirs = before.branch, replica.note.branch
+                if not chosen and ours.lineage == theirs.lineage and ours.term > theirs.term:
+                    problem = f"{os.fsdecode(name)} has been promoted already, and is newer than its replicas"
+                    raise Refused(errno.EEXIST, f"{problem}; to go back to one, name it with --from")
                 note = replace(note, policy=before.policy)
             return Change([(1, note)], [*self._snapshots.snapshots_of([old]), replacing(old, replica.inode)])
 

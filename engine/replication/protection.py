@@ -87,7 +87,10 @@ class Protection:
         return steady
 
     def seconds_until_due(self, protected: Protected) -> int:
-        _, note, policy = protected
+        lun, note, policy = protected
+        # Such a LUN gets no snapshot, and would keep its group due without a pause.
+        if len(lun.name) > MOST_NAME_BYTES:
+            return policy.interval_seconds
         if not note.wall_seconds:
             return 0
         return max(0, policy.interval_seconds - max(0, self.steady_seconds(note) - note.steady_seconds))

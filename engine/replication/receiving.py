@@ -128,7 +128,9 @@ class Receiving:
         for _, other in self._lineages.snapshots(branch.lineage, directory.id):
             if other.branch.term >= branch.term and other.branch != branch:
                 problem = "it has snapshots of a LUN that was promoted in the place of this one"
-                raise Refused(errno.EPERM, f"{problem}; delete those there, or unprotect this one")
+                raise Refused(
+                    errno.EPERM, f"{problem}; move those to another directory, or unprotect this one"
+                )
 
     def _require_acceptable(self, destination: Destination, begin: Begin) -> None:
         directory, name = destination.directory, begin.name.rpartition(b"@")[0]
@@ -144,7 +146,7 @@ class Receiving:
                 # Two LUNs of one pool may have exchanged their names, and one of them has to go first.
                 if other.branch.lineage != begin.lineage and not (own and other.origin == begin.origin):
                     problem = f"its directory has snapshots of another {os.fsdecode(name)}"
-                    advice = "use another directory, rename this LUN, or delete those snapshots"
+                    advice = "use another directory, rename this LUN, or move those snapshots away"
                     raise Refused(errno.EEXIST, f"{problem}, from pool {other.origin.hex()}; {advice}")
 
     async def _has_room(self) -> bool:

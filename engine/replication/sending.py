@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import math
 import os
 import stat
 from collections.abc import AsyncIterator, Sequence
@@ -13,7 +14,7 @@ from engine.context import Context
 from engine.errors import EngineError, Refused
 from engine.replication import messages
 from engine.replication.lineages import Lineages, Snapshot
-from engine.replication.protection import Protection
+from engine.replication.protection import Protected, Protection
 from engine.replication.records import NO_RANK, Branch, LunNote, Rank
 from engine.replication.stored_blocks import StoredBlocks
 from engine.replication.transfer import Dial, Link, Transfer
@@ -119,7 +120,8 @@ class Sending:
             problem = (
                 "it has newer replicas than this pool has sent, so one of two copies of a pool has sent them"
             )
-            raise Refused(errno.EEXIST, f"{problem}; delete those there, or protect this LUN to another peer")
+            advice = "move those to another directory there, or protect this LUN to another peer"
+            raise Refused(errno.EEXIST, f"{problem}; {advice}")
         if sequence > max(note.sequence, self._protection.first_sequence) + _MOST_UNKNOWN_SNAPSHOTS:
             raise messages.violation("it lists a replica with an impossible number")
         if sequence >= note.sequence:
@@ -179,11 +181,27 @@ class Sending:
         if found := self._protection.find(branch):
             common = self._last_common(branch, held)
             spared = common.inode.identity if common else NO_IDENTITY
+            # The peer keeps its newest replica anyway.
+            if common and common.note.rank == max(held.values()):
+                level = self._last_of_whole_group(found)
+                spared = next((identity for identity, rank in held.items() if rank == level), spared)
             await link.connection.ask(messages.Prune(*branch, *found.policy.keep, spared), messages.Done)
 
+    def _last_of_whole_group(self, found: Protected) -> Rank:
+        """Returns the rank of a LUN's snapshot from the last instant that the peer has of all in its group."""
+        unsent_counts = [
+            note.sequence - note.shared.sequence
+            for _, note, policy in self._protection.protected()
+            if policy.group == found.policy.group
+            and note.shared_seconds
+            and note.shared.term == note.branch.term
+        ]
+        return Rank(found.note.branch.term, found.note.sequence - max(unsent_counts, default=0))
 
-def _urgency(snapshot: Snapshot | None) -> int:
-    return snapshot.inode.ctime_ns if snapshot else -1
+
+def _urgency(snapshot: Snapshot | None) -> float:
+    """A LUN with nothing to send is pruned last, when the others of its group have caught up with it."""
+    return snapshot.inode.ctime_ns if snapshot else math.inf
 
 
 @contextlib.asynccontextmanager

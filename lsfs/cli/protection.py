@@ -140,7 +140,8 @@ def replicate(target: TargetPath, as_json: Json = False, key_file: KeyFile = Non
         if lun["error"]:
             print_error(f"{lun['path']}: {lun['error']}")
         elif not as_json:
-            made = os.path.join(os.path.dirname(lun["path"]), lun["last_snapshot"] or "")
+            name = lun["last_replica"] if lun["peer"] else lun["last_snapshot"]
+            made = os.path.join(os.path.dirname(lun["path"]), name or "")
             say(f"{made} is on {lun['peer']}" if lun["peer"] else f"{made} was made")
     if any(lun["error"] for lun in luns):
         raise typer.Exit(1)

@@ -13,7 +13,7 @@ import trio
 from engine.errors import Refused
 from engine.pool.parts import Pool
 from engine.replication.keeping import Keep
-from engine.replication.records import MOST_INTERVAL_SECONDS, NO_PEER, Policy
+from engine.replication.records import MOST_INTERVAL_SECONDS, NO_PEER, Policy, Rank
 from engine.volumes.inode import Inode
 from lsfs.control.access import Access
 from lsfs.control.exchange import Exchange
@@ -122,9 +122,22 @@ class ProtectionCommands:
         counters = self._pool.context.counters
         before = counters.replication_bytes_sent
         exchange.track_progress(lambda: (counters.replication_bytes_sent - before, 0))
+        protection = self._replication.protection
+        begun = {note.branch: Rank(note.branch.term, note.sequence) for _, note, _ in protection.protected()}
         await self._scheduler.run_round()
+        # A transfer that another command has cancelled leaves no error.
+        behind = [
+            await self._access.path(lun)
+            for lun, note, policy in protection.protected()
+            if policy.peer != NO_PEER and note.branch in begun
+            if not (note.shared_seconds and note.shared > begun[note.branch])
+        ]
         await self._scheduler.prepare_report()
-        return describe_protected(self._pool, self._scheduler)
+        luns = describe_protected(self._pool, self._scheduler)
+        for lun in luns:
+            if lun["path"] in behind and not lun["error"]:
+                lun["error"] = "this round's snapshot has not reached the peer; run it again"
+        return luns
 
     async def promote(self, exchange: Exchange | None, path: str, replica: str | None) -> PromoteResult:
         await self._prepare()

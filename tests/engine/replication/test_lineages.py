@@ -69,8 +69,56 @@ async def test_two_promotions_that_did_not_know_of_each_other_refuse_each_other_
         for source, peer in ((a, b), (b, a)):
             await snapshot(source)
             assert "promoted there" in (await deliver(source, Link(peer)))[b"x"]
-        await promote(b, b"x")
+        await promote(b, b"x", b.namespace.resolve(names(b, b"x@")[-1]))
         await replicate(b, Link(a))
+
+
+@simulated
+async def test_a_second_promotion_does_not_turn_a_lun_back_to_its_old_replica():
+    async with await mounted(1) as source, await mounted(2) as peer:
+        await protect(source, await rig.put(source, b"a", b"1"))
+        await replicate(source, Link(peer))
+        await promote(peer, b"a")
+        await write(peer, b"a", b"2")
+        with pytest.raises(Refused, match="promoted already"):
+            await promote(peer, b"a")
+        assert await rig.get(peer, b"a") == b"2"
+
+
+@simulated
+async def test_a_snapshot_is_not_promoted_beside_the_lun_whose_history_it_would_take():
+    async with await mounted(1) as pool:
+        await protect(pool, await rig.put(pool, b"a", b"1"), peer=None)
+        (made,) = await snapshot(pool)
+        with pytest.raises(Refused, match="which is still here"):
+            await promote(pool, b"other", made)
+
+
+@simulated
+async def test_the_peer_keeps_the_last_instant_that_it_has_of_a_whole_group():
+    async with await mounted(1) as source, await mounted(2) as peer:
+        await protect(source, *[await rig.put(source, name, b"1") for name in (b"a", b"b")], keep=(1,))
+        await replicate(source, Link(peer))
+        await write(source, b"a", b"2")
+        await write(source, b"b", rig.noise(100))
+        await snapshot(source)
+        # The second time, the peer is asked to prune before anything is sent.
+        for _ in range(2):
+            (link := Link(peer)).cut_at = 20 * rig.BLOCK
+            assert b"b" in await deliver(source, link)
+            assert [await versions(peer, name) for name in (b"a", b"b")] == [[b"1", b"2"], [b"1"]]
+        assert await deliver(source, Link(peer)) == {}
+        assert await versions(peer, b"a") == [b"2"]
+
+
+@simulated
+async def test_a_lun_that_was_given_too_long_a_name_does_not_keep_its_group_due():
+    async with await mounted(1) as pool:
+        await protect(pool, *[await rig.put(pool, name, b"1") for name in (b"a", b"b")], peer=None)
+        await pool.namespace.rename(rig.root(pool), b"a", rig.root(pool), b"a" * 250)
+        await snapshot(pool)
+        protection = pool.replication.protection
+        assert min(map(protection.seconds_until_due, protection.protected())) > 0
 
 
 @simulated
