@@ -113,7 +113,7 @@ class Flusher:
         slots = np.concatenate([change.slots for change in changes])
         undigested = digests.missing(slots)
         await self._run(len(undigested), lambda part: digests.take(undigested[part]))
-        await self._index.load_filters()
+        await self._index.prepare()
         incoming = Incoming(digests, numbers, slots, int(np.count_nonzero(slots == DISCARDED_SLOT)))
         plan = await self._fetcher.look(self._reducer.planner(incoming, pin))
         plan.packing.lz4_for_lone_blocks = self._storming = self._is_storm(batch, plan.packing)

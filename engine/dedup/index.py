@@ -30,6 +30,7 @@ _MOST_MARKED_RANGES = 1024
 _RANGES_PER_STEP = _PAGES_PER_STEP = 8
 # The share of the filters' memory that a merge may take besides, to know which tuples are hidden.
 _HIDDEN_RANGES_SHARE = 1 / 4
+_RESTORED_TOGETHER = 8
 
 
 class Source(Protocol):
@@ -110,13 +111,17 @@ class Index:
         self._damaged = not self.levels.is_sound or bool(self.faults)
         # Ranges that the memory level lacks although they are marked, since their pages gave no answer.
         self._unread: set[int] = set()
+        self._unrestored: set[int] = set()
         self._unchecked_count = 0
         self._tidying = trio.Lock()
         self.spiller = Chore(context.health, self._spill)
         self.flattener = Chore(context.health, self.tidy)
 
     def restore(self) -> None:
-        """Indexes again the blocks whose tuples were only in memory when the pool last closed."""
+        """Notes the ranges whose tuples were only in memory when the pool last closed.
+
+        Indexing them again takes thousands of reads, so that is left until the mount has answered.
+        """
         try:
             ranges, marks = self._overlay.marked_after(self._roots.index_stored_generation)
         except (Corruption, Unavailable) as error:
@@ -124,16 +129,29 @@ class Index:
             self._damaged = True
         else:
             self._memory.ranges.update(ranges[marks == self._memory.generation].tolist())
-            self._counters.index_tuples_restored += sum(map(self._add_page, ranges.tolist()))
+            self._unrestored = set(ranges.tolist())
         self.flattener.wake()
+
+    async def _finish_restoring(self) -> None:
+        """It must precede any lookup, and any spill, which would count those ranges as stored."""
+
+        def restore(count_page: int) -> None:
+            if count_page in self._unrestored:
+                self._counters.index_tuples_restored += self._add_page(count_page)
+                self._unrestored.remove(count_page)
+
+        while self._unrestored:
+            await trio.lowlevel.checkpoint()
+            await self._fetcher.look(partial(each, restore, sorted(self._unrestored)[:_RESTORED_TOGETHER]))
 
     @property
     def memory_bytes(self) -> int:
         """The memory that the stored levels need to be searched at full speed."""
         return sum(level.chunk_count for level in self.levels.stack) * self._chunks.memory_bytes_each
 
-    async def load_filters(self) -> None:
-        """Loads the filters a few at a time, since `lookup` would load all at once and hold each in memory twice."""
+    async def prepare(self) -> None:
+        """Comes before lookups. It loads the filters a few at a time, where `lookup` would hold each twice."""
+        await self._finish_restoring()
         with contextlib.suppress(Corruption, Unavailable):
             while not self._damaged and await self._fetcher.look(self.levels.load_some_filters):
                 await trio.lowlevel.checkpoint()
@@ -214,6 +232,7 @@ class Index:
 
     async def _spill(self) -> None:
         """Writes the memory level out as a stored level, if it is full."""
+        await self._finish_restoring()
         if self._spilling is None:
             if not self._is_memory_full:
                 return
@@ -266,6 +285,7 @@ class Index:
     async def tidy(self) -> None:
         """Rebuilds and flattens until nothing is worth doing."""
         async with self._tidying:
+            await self._finish_restoring()
             await self._mark_unread()
             # Each page of the overlay gets one turn, since ranges that give no answer stay as they are.
             next_page = 0

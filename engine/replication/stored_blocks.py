@@ -99,7 +99,7 @@ class StoredBlocks:
         Each is read and hashed again. One that is damaged or gives no answer counts as missing, so no replica
         ever depends on a block that was bad when it arrived.
         """
-        await self._index.load_filters()
+        await self._index.prepare()
         matching = Matching(
             self._context,
             self._index,

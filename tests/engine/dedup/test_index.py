@@ -123,8 +123,9 @@ async def test_duplicates_are_found_after_a_remount_or_a_crash(crash):
     async with (machine.mount_and_abandon if crash else machine.mount)() as pool:
         await rig.put(pool, b"a", DATA)
     async with machine.after_power_cut().mount(delays=False) as pool:
-        assert 0 < pool.context.counters.index_tuples_restored < COUNT
+        assert pool.context.counters.index_tuples_restored == 0, "the mount does not wait for that"
         assert await newly_stored(pool, shuffled(DATA)) == 0
+        assert 0 < pool.context.counters.index_tuples_restored < COUNT
 
 
 async def test_tuples_of_freed_blocks_are_dropped():
