@@ -48,7 +48,8 @@ async def assert_sound(machine, files):
 async def test_a_discard_is_acknowledged_and_durable_without_a_flush(random):
     machine = await rig.filled_machine({b"a": THREE_LEAVES})
     expected = replaced(HOLED, 0, noise(1))
-    async with machine.mount() as pool:
+    # With delays, the timer may flush the cache meanwhile.
+    async with machine.mount(delays=False) as pool:
         await overwrite(pool, b"a", 0, noise(1))
         await discard(pool, START, LENGTH)
         assert not pool.context.counters.batches_flushed

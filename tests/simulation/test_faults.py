@@ -54,7 +54,7 @@ async def faults_within_parity(random, layout, rates):
         faults = afflict(random.sample(machine.disks, layout[1]) or machine.disks, random, rates)
         history = History(0, {})
         workload = Workload(pool, history, random)
-        while not faults.struck:
+        while not (faults.struck and any(node.blocks for node in history.now.values())):
             await workload.run(3, 120)
         assert pool.context.health.reason is None
         assert await share_read(pool, history.now) == 1

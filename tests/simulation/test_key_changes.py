@@ -152,7 +152,7 @@ async def test_growing_leaves_no_label_that_a_removed_passphrase_opens(random):
 async def test_a_key_change_that_fails_on_the_bucket_is_undone_or_says_that_it_will_count(random):
     host = await Host.formatted(random, encrypts=True)
     async with host.mount() as pool:
-        commands = SimpleNamespace(_pool=pool, _require_writable_mount=lambda: None)
+        commands = SimpleNamespace(_pool=pool, _access=SimpleNamespace(require_writable_mount=lambda: None))
         old, new = ([slot.encode().hex()] for slot in (*pool.members.label.key_slots, slot_for(NEW_SECRET)))
         host.bucket.weather["throttle"] = 1
         with pytest.raises(EngineError) as caught:

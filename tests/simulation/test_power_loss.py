@@ -28,6 +28,9 @@ def test_a_thousand_cuts_all_recover_a_promised_prefix_and_fall_inside_every_tas
             "fast_members": layout[1] + seed % 2 if seed % 3 == 0 else None,
             "weights": WEIGHTS | {"optimize": 3},
         }
+        if seed % 4 == 3:
+            # These defer writes, which keeps a small pool collecting, and makes each cut several times as costly.
+            plan |= {"slots": 200, "mounts": 1, "operations": 40, "cut_rate": 0.05 / layout[0]}
         total.add(Simulation(seed, layout=layout, **plan).run().tally)
         if total.cuts >= 1000 and seed >= len(layouts) and wanted <= set(total.inside):
             break

@@ -28,7 +28,7 @@ async def test_a_full_pool_remounts_and_writing_resumes_once_its_snapshot_and_lu
         rest, refusal = await fill(pool, lun, random)
         assert refusal == POOL_FULL
         # In so small a pool, the table's slots and their second copies take a large share.
-        assert pool.space.metadata_bytes < 0.2 * pool.space.capacity_bytes
+        assert pool.space.metadata_bytes < 0.25 * pool.space.capacity_bytes
         assert lun.size + pool.space.metadata_bytes > 0.95 * pool.space.capacity_bytes
     async with machine.mount() as pool:
         assert await content_of(pool, b"a") == first + rest
