@@ -17,7 +17,7 @@ from engine.health import Chore
 from engine.maintenance.collection_policy import Effort
 from engine.maintenance.collector import Collector
 from engine.maintenance.optimizing.optimizer import Optimizer
-from engine.maintenance.tiering import Tiering
+from engine.maintenance.reshaping.tiering import Tiering
 from engine.maintenance.upgrade import Upgrader
 from engine.metadata.recovery import Metadata
 from engine.patience import unless_unreadable

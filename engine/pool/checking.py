@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from engine.arrays import NO_WORDS
 from engine.errors import Corruption
-from engine.maintenance.check import Checker
-from engine.maintenance.check_report import CheckReport
-from engine.maintenance.survey import survey
+from engine.maintenance.checking.checker import Checker
+from engine.maintenance.checking.report import CheckReport
+from engine.maintenance.checking.survey import survey
 from engine.patience import unless_unreadable
 from engine.pool.parts import Pool
 

@@ -29,12 +29,12 @@ from engine.maintenance.optimizing.optimizer import Optimizer
 from engine.maintenance.paging import Paging
 from engine.maintenance.prober import Prober
 from engine.maintenance.publisher import Publisher
-from engine.maintenance.rebuild import Rebuild
 from engine.maintenance.release import Releaser
-from engine.maintenance.reshape import Reshaper
+from engine.maintenance.reshaping.rebuild import Rebuild
+from engine.maintenance.reshaping.reshaper import Reshaper
+from engine.maintenance.reshaping.tiering import Tiering
 from engine.maintenance.restore import Restorer
 from engine.maintenance.scrub import Scrubber
-from engine.maintenance.tiering import Tiering
 from engine.maintenance.upgrade import Upgrader
 from engine.maintenance.upkeep import Upkeep
 from engine.mapping.preloader import Preloader

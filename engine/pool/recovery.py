@@ -15,7 +15,7 @@ from engine.bucket.storage import Link
 from engine.context import Context
 from engine.datapath.operations import Operation
 from engine.errors import LASTING_SECONDS, Corruption, Refused, Stopped, Unavailable
-from engine.maintenance.survey import give_up, survey
+from engine.maintenance.checking.survey import give_up, survey
 from engine.patience import REQUEST_SECONDS, patiently
 from engine.pool.foundation import open_foundation
 from engine.pool.parts import Pool

@@ -3,7 +3,7 @@
 import os
 
 from engine.maintenance.blame import Affected
-from engine.maintenance.check_report import CheckReport
+from engine.maintenance.checking.report import CheckReport
 from engine.maintenance.scrub import ScrubReport
 from engine.pool.status import DeviceStatus
 from lsfs.control.replies import AffectedFile, CheckResult, ScrubResult

@@ -7,7 +7,7 @@ from random import Random
 from engine.arrays import BLOCK_BYTES
 from engine.context import Context
 from engine.datapath.retention import OTHER_OPERATION_BYTES
-from engine.maintenance.check import Checker
+from engine.maintenance.checking.checker import Checker
 from engine.pool.lifecycle import format_pool, open_pool
 from engine.pool.recovery import Mode
 from engine.settings import Settings

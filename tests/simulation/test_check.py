@@ -9,8 +9,8 @@ import pytest
 from engine.arrays import words
 from engine.encoding.block_words import LZ4
 from engine.maintenance import blame
-from engine.maintenance.check import Checker
-from engine.maintenance.check_sums import ReferenceSums
+from engine.maintenance.checking.checker import Checker
+from engine.maintenance.checking.sums import ReferenceSums
 from engine.mapping.entries import LEAF_BLOCKS, NUMBER_MASK
 from engine.mapping.tree import WEIGHTS
 from engine.pool.recovery import Mode

@@ -10,7 +10,7 @@ import trio
 from engine.datapath.matching import Matching
 from engine.errors import Corruption, NoSpace, Unavailable
 from engine.maintenance.collection_policy import Effort
-from engine.maintenance.rebuild import Rebuild
+from engine.maintenance.reshaping.rebuild import Rebuild
 from engine.maintenance.scrub import Scrubber
 from engine.maintenance.victims import Victims
 from engine.metadata.journal import Journal

@@ -9,8 +9,8 @@ import trio
 
 from engine.errors import Refused
 from engine.maintenance.evacuate import Evacuator
-from engine.maintenance.rebuild import Rebuild
-from engine.maintenance.reshape import Reshaper
+from engine.maintenance.reshaping.rebuild import Rebuild
+from engine.maintenance.reshaping.reshaper import Reshaper
 from engine.storage.descriptors import Kind
 from tests.engine import rig
 from tests.engine.rig import BLOCK, get, no_progress, noise

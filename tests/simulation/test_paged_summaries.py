@@ -9,7 +9,7 @@ import trio
 
 from engine.arrays import words
 from engine.errors import Refused
-from engine.maintenance.check_counts import CountsCheck
+from engine.maintenance.checking.counts import CountsCheck
 from engine.maintenance.paging import Paging
 from engine.maintenance.release import Releaser
 from engine.mapping.counts import Counts

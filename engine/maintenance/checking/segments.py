@@ -8,7 +8,7 @@ import numpy as np
 from engine.arrays import NO_WORDS, Mask, Words, run_starts, spans, totals, words
 from engine.encoding.block_words import blocks_in_group, bytes_in_group, segment_of
 from engine.encoding.cell_words import PAGE_CELLS, index_of, page_of
-from engine.maintenance.check_report import CheckReport
+from engine.maintenance.checking.report import CheckReport
 from engine.mapping.virtual_blocks import VirtualBlocks
 from engine.metadata.locations import lengths_of, segments_of
 from engine.metadata.recovery import Metadata

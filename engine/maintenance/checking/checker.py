@@ -16,12 +16,12 @@ from engine.arrays import NO_WORDS, Words, slices
 from engine.context import Context
 from engine.encoding.cell_words import PAGE_CELLS, first_cell_of, page_of
 from engine.maintenance.blame import Blame
-from engine.maintenance.check_catalog import CatalogCheck
-from engine.maintenance.check_counts import MOST_NAMED, CountsCheck
-from engine.maintenance.check_report import CheckReport
-from engine.maintenance.check_segments import SegmentCheck
-from engine.maintenance.check_sums import ReferenceSums
-from engine.maintenance.check_trees import LOST_MAPS, ROW_WORDS, TreeRecount
+from engine.maintenance.checking.catalog import CatalogCheck
+from engine.maintenance.checking.counts import MOST_NAMED, CountsCheck
+from engine.maintenance.checking.report import CheckReport
+from engine.maintenance.checking.segments import SegmentCheck
+from engine.maintenance.checking.sums import ReferenceSums
+from engine.maintenance.checking.trees import LOST_MAPS, ROW_WORDS, TreeRecount
 from engine.mapping.entries import value_of
 from engine.mapping.tree import FIRST_PAGE, WEIGHTS, Tree
 from engine.mapping.virtual_blocks import VirtualBlocks

@@ -8,7 +8,7 @@ import trio
 from engine.arrays import Mask, Words, slices
 from engine.encoding.cell_words import PAGE_CELLS, index_of, page_of
 from engine.errors import Corruption
-from engine.maintenance.check_report import CheckReport
+from engine.maintenance.checking.report import CheckReport
 from engine.mapping.counts import UNREFERENCED, Counts
 from engine.mapping.entries import BLOCK, LOST, MAX_HEIGHT, PAGE, blocks_per_entry, tag_of, tagged, value_of
 from engine.mapping.tree import FIRST_PAGE

@@ -10,7 +10,7 @@ import trio
 from engine.arrays import NO_WORDS, Words, words
 from engine.encoding.cell_words import PAGE_CELLS
 from engine.errors import Corruption
-from engine.maintenance.check_report import CheckReport
+from engine.maintenance.checking.report import CheckReport
 from engine.mapping.counts import Counts
 from engine.mapping.summaries import (
     ANY_SPARSE,

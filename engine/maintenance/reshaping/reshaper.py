@@ -22,8 +22,8 @@ from engine.errors import Corruption, NoSpace, Refused, Unavailable
 from engine.health import RETRY_SECONDS, Chore
 from engine.maintenance.blame import Affected, Blame
 from engine.maintenance.collector import Collector
-from engine.maintenance.rebuild import Rebuild, Uncopied, spanning
-from engine.maintenance.tiering import Tiering
+from engine.maintenance.reshaping.rebuild import Rebuild, Uncopied, spanning
+from engine.maintenance.reshaping.tiering import Tiering
 from engine.mapping.tree import FIRST_PAGE
 from engine.mapping.virtual_blocks import VirtualBlocks
 from engine.metadata.pages import PageKind, describe

@@ -1,0 +1,1 @@
+"""Checks and repairs a pool that nothing else is using, for `lsfs check`. Start with `checker`."""

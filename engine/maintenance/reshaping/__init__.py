@@ -1,0 +1,1 @@
+"""Adds, replaces, removes and grows members, and moves metadata between the tiers. Start with `reshaper`."""
