@@ -7,7 +7,7 @@ from typing import Any, ParamSpec
 
 import trio
 
-from engine.pool.status import FileEntry
+from engine.pool.listing import FileEntry
 from lsfs.api.blocking import AnyPath, Pool
 from lsfs.api.lun import Lun
 from lsfs.api.opening import attach_pool, create_pool, open_pool

@@ -7,7 +7,7 @@ import stat
 from functools import partial
 from typing import Self
 
-from engine.pool.status import FileEntry, listing
+from engine.pool.listing import FileEntry, listing
 from engine.volumes.inode import Inode
 from engine.volumes.namespace import refusal
 from engine.volumes.open_lun import OpenLun

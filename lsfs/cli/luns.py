@@ -14,7 +14,7 @@ from lsfs.control.target import find_file, find_files, find_pool
 from lsfs.text import format_size
 
 if TYPE_CHECKING:
-    from engine.pool.status import FileEntry
+    from engine.pool.listing import FileEntry
     from lsfs.control.replies import ByteRange
 
 

@@ -14,7 +14,7 @@ from lsfs.control import fallback_socket, wire
 from lsfs.errors import Error
 
 if TYPE_CHECKING:
-    from engine.pool.status import FileEntry
+    from engine.pool.listing import FileEntry
     from lsfs.control.replies import (
         ByteRange,
         CheckResult,

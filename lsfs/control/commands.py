@@ -10,8 +10,9 @@ from pathlib import Path
 from engine.errors import EngineError, NoSpace, Refused, Unavailable
 from engine.keys.slots import MOST_SLOTS, decode_slot
 from engine.pool.checking import check_pool
+from engine.pool.listing import listing
 from engine.pool.parts import Pool
-from engine.pool.status import listing, status
+from engine.pool.status import status
 from engine.storage.deletion import deleted_members, notice_deletions
 from engine.volumes.snapshots import require_file
 from lsfs.control.access import REMOUNTED, Access, Mounted

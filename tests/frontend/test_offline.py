@@ -6,7 +6,7 @@ import trio
 
 import lsfs
 from engine.arrays import words
-from engine.pool.status import HEALTH_STATES
+from engine.pool.findings import HEALTH_STATES
 from engine.storage.features import Feature
 from lsfs.control.lock import owning
 from lsfs.control.ownership import Opening, opened
