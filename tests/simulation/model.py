@@ -14,13 +14,14 @@ PROMISED_SECONDS = 5
 
 
 class Node(NamedTuple):
-    """A named file or directory. `blocks` has only those that are not all zeros."""
+    """A file or directory that has a name, or a note to keep it. `blocks` has only those that are not all zeros."""
 
     parent: int
     name: bytes
     mode: int
     is_snapshot: bool = False
     size: int = 0
+    note: bytes = b""
     blocks: dict[int, bytes] = {}  # noqa: RUF012
 
     @property

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from engine.datapath.lun import Lun
+from engine.datapath.lun import NOTE_BYTES, Lun
 from engine.dedup.overlay import UNINDEXED
 from engine.mapping.entries import FRAGMENTED, PAGE, tag_of
 from engine.mapping.layers import base_index
-from engine.volumes.inode import ROOT
+from engine.volumes.inode import ORPHANS, ROOT
 from tests.simulation.model import ZEROS, Node
 
 
@@ -44,11 +44,13 @@ def stored_state(pool):
             subtrees[entry] = blocks
         return subtrees[entry]
 
-    state, directories = {}, [pool.catalog.get(ROOT)]
+    state, directories = {}, [pool.catalog.get(ROOT), pool.catalog.get(ORPHANS)]
     for directory in directories:
         for inode in map(pool.catalog.get, pool.catalog.children(directory)):
+            if directory.id == ORPHANS and not inode.note:
+                continue
             require(
-                pool.catalog.lookup(directory.id, inode.name) is inode,
+                directory.id == ORPHANS or pool.catalog.lookup(directory.id, inode.name) is inode,
                 f"{inode.name} is listed but not found",
             )
             blocks = blocks_under(inode.map, inode.map.root, inode.map.height, 0)
@@ -58,8 +60,9 @@ def stored_state(pool):
                     n: pool.block_reader.block(inode, n) for n, block in blocks.items() if block is None
                 }
                 blocks = {number: block for number, block in blocks.items() if block != ZEROS}
+            note = pool.catalog.read_note(inode.note) if inode.note else b""
             state[inode.id] = Node(
-                directory.id, inode.name, inode.mode, inode.is_snapshot, inode.size, blocks
+                directory.id, inode.name, inode.mode, inode.is_snapshot, inode.size, note, blocks
             )
             if inode.is_directory:
                 directories.append(inode)
@@ -77,6 +80,18 @@ def require_state(pool, expected):
         numbers = node.blocks.keys() | right.blocks.keys()
         wrong = sorted(n for n in numbers if node.blocks.get(n) != right.blocks.get(n))
         require(not wrong, f"{node.name} differs in blocks {wrong[:10]}")
+
+
+def stored_form(note):
+    return note.encode().ljust(NOTE_BYTES, b"\0") if note else b""
+
+
+def require_notes(pool, expected):
+    """The notes that the pool has loaded, and has kept up to date since, are those of the model."""
+    found = {inode.id: stored_form(pool.replication.notes.of(inode)) for inode in pool.catalog.noted.values()}
+    right = {number: node.note for number, node in expected.items() if node.note}
+    wrong = sorted(n for n in found.keys() | right.keys() if found.get(n) != right.get(n))
+    require(not wrong, f"the notes in memory are wrong for the inodes {wrong}")
 
 
 def require_index_tables(pool):

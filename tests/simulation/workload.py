@@ -16,9 +16,11 @@ from engine.datapath.operations import Clone
 from engine.errors import NoSpace, Refused, Unavailable
 from engine.maintenance.collection_policy import Effort
 from engine.reading.read import Read
+from engine.replication.records import Branch, SnapshotNote
 from engine.volumes.inode import ORPHANS, ROOT
+from engine.volumes.notes import Change
 from tests.simulation.model import BLOCK, Node
-from tests.simulation.oracle import require
+from tests.simulation.oracle import require, require_notes, stored_form
 
 FILE, DIRECTORY = stat.S_IFREG | 0o644, stat.S_IFDIR | 0o755
 SNAPSHOT = stat.S_IFREG | 0o444
@@ -26,6 +28,7 @@ MOST_NODES = 8
 # In blocks. Writes gather around the start and around the borders between pages of each level.
 _BORDERS = (0, 0, 0, 0, 0, 512, 512, 1 << 18, 1 << 27)
 _RACES = (errno.ENOENT, errno.EEXIST, errno.ENOTEMPTY, errno.EISDIR, errno.ENOTDIR, errno.EINVAL)
+_ADDING = ("create", "mkdir", "snapshot", "clone", "replicate", "noted_snapshot")
 WEIGHTS = {
     "write": 40,
     "read": 8,
@@ -43,6 +46,9 @@ WEIGHTS = {
     "clone": 1,
     "rollback": 1,
     "replicate": 0.7,
+    "annotate": 1.5,
+    "noted_snapshot": 1,
+    "draft": 1,
     "collect": 1.5,
     "settle": 0.3,
     "optimize": 1,
@@ -57,6 +63,7 @@ class Workload:
     def __init__(self, pool, history, random, tolerated=(NoSpace,), weights=WEIGHTS):
         self._pool, self._history, self._random = pool, history, random
         self._tolerated = tolerated
+        self._is_undamaged = set(tolerated) <= {NoSpace, Unavailable}
         self._weights = {name: weight * random.choice((0.3, 1, 1, 3)) for name, weight in weights.items()}
         self._span_blocks = random.choice((8, 24, 64))
         self._seen_blocks = [random.randbytes(BLOCK)]
@@ -97,13 +104,7 @@ class Workload:
             with contextlib.ExitStack() as held:
                 if not any(node.is_file and not node.is_snapshot for node in self._history.now.values()):
                     name = "create"
-                elif len(self._history.now) >= MOST_NODES and name in (
-                    "create",
-                    "mkdir",
-                    "snapshot",
-                    "clone",
-                    "replicate",
-                ):
+                elif len(self._history.now) >= MOST_NODES and name in _ADDING:
                     name = "unlink"
                 await getattr(self, f"_{name}")(held)
             self.done[name] += 1
@@ -277,7 +278,7 @@ class Workload:
         await self._create(held, DIRECTORY)
 
     def _entry(self, held):
-        inode = self._pick(held, lambda number, node: True)
+        inode = self._pick(held, lambda _, node: node.name)
         return self._hold(held, inode.parent), inode.name, inode.is_directory
 
     async def _rename(self, held):
@@ -310,17 +311,101 @@ class Workload:
         await operation
         self._history.synced = max(self._history.synced, *sequences)
 
+    def _some(self, pick, held):
+        return list(dict.fromkeys(pick(held) for _ in range(self._random.randint(1, 3))))
+
+    def _frozen(self, lun, suffix, note=None):
+        node = self._history.now[lun.id]
+        name, mode = node.name + b"@" + suffix, node.mode & ~0o222
+        return node._replace(name=name, mode=mode, is_snapshot=True, note=stored_form(note))
+
     async def _snapshot(self, held):
-        luns = list(dict.fromkeys(self._lun(held) for _ in range(self._random.randint(1, 3))))
-        suffix = b"%d" % self._random.randrange(100)
-
-        def frozen(node):
-            return node._replace(name=node.name + b"@" + suffix, mode=node.mode & ~0o222, is_snapshot=True)
-
+        luns, suffix = self._some(self._lun, held), b"%d" % self._random.randrange(100)
         await self._durably(
             self._pool.snapshots.snapshot(luns, suffix),
-            lambda operation: self._made([frozen(self._history.now[lun.id]) for lun in luns]),
+            lambda operation: self._made([self._frozen(lun, suffix) for lun in luns]),
         )
+
+    def _new_note(self):
+        random = self._random
+        branch = Branch(random.randbytes(16), random.getrandbits(32), random.randbytes(8))
+        return SnapshotNote(
+            branch, random.getrandbits(60), 0, random.randbytes(16), False, random.getrandbits(32)
+        )
+
+    def _with_notes(self, notes):
+        """A file without a name is gone with its note."""
+        nodes = {file.id: self._history.now[file.id]._replace(note=stored_form(note)) for file, note in notes}
+        return {number: node if node.name or node.note else None for number, node in nodes.items()}
+
+    async def _change_notes(self, choose, effect):
+        notes = self._pool.replication.notes
+        await notes.load()
+        if self._is_undamaged:
+            require_notes(self._pool, self._history.now)
+        await self._durably(notes.change(choose), effect)
+
+    def _require_present(self, files):
+        if any(file.id not in self._history.now for file in files):
+            raise Refused(errno.ENOENT, "the file has been deleted")
+
+    async def _annotate(self, held):
+        files = self._some(self._file, held)
+        notes = [(file, self._new_note() if self._random.random() < 0.8 else None) for file in files]
+
+        def choose():
+            self._require_present(files)
+            return Change(notes)
+
+        await self._change_notes(choose, lambda operation: self._with_notes(notes))
+
+    async def _noted_snapshot(self, held):
+        """As the schedule does, it sets the notes of the LUNs and of their snapshots in the same operation."""
+        luns, suffix = self._some(self._lun, held), b"%d" % self._random.randrange(100)
+        own, given = [(lun, self._new_note()) for lun in luns], [self._new_note() for _ in luns]
+
+        def effect(operation):
+            made = [self._frozen(lun, suffix, note) for lun, note in zip(luns, given, strict=True)]
+            return self._made(made) | self._with_notes(own)
+
+        await self._change_notes(
+            lambda: Change([*enumerate(given), *own], self._pool.snapshots.snapshots_of(luns, suffix)), effect
+        )
+
+    async def _draft(self, held):
+        """Makes a file that only its note keeps, as a transfer does. If there is one, it becomes a snapshot."""
+        if all(node.name for node in self._history.now.values()):
+            await self._begin_draft(held)
+        else:
+            await self._finish_draft(held)
+
+    async def _begin_draft(self, held):
+        source, note = (
+            self._pick(held, lambda n, node: node.is_file and not self._changing[n]),
+            self._new_note(),
+        )
+        self._mark(held, self._copying, source.id)
+        node = self._history.now[source.id]
+        node = node._replace(parent=ORPHANS, name=b"", is_snapshot=False, note=stored_form(note))
+        draft = await self._pool.snapshots.scratch_clone(source)
+        held.callback(self._pool.namespace.release, draft.id)
+        await self._change_notes(lambda: Change([(draft, note)]), lambda operation: {draft.id: node})
+
+    async def _finish_draft(self, held):
+        draft = self._pick(held, lambda _, node: not node.name)
+        directory, name, note = self._directory(held), self._name(), self._new_note()
+        identity = self._random.randbytes(16)
+
+        def choose():
+            self._require_present([draft])
+            copy = self._pool.snapshots.beside(draft, directory, name, identity)
+            return Change([(0, note), (draft, None)], [copy])
+
+        def effect(operation):
+            node = self._frozen(draft, b"", note)._replace(parent=directory.id, name=name)
+            return {draft.id: None, **self._made([node])}
+
+        await self._change_notes(choose, effect)
 
     async def _clone(self, held):
         source, directory, name = self._file(held), self._directory(held), self._name()
@@ -329,7 +414,8 @@ class Workload:
             return
         self._mark(held, self._copying, source.id)
         node = self._history.now[source.id]
-        node = node._replace(parent=directory.id, name=name, mode=node.mode | stat.S_IWUSR, is_snapshot=False)
+        mode = node.mode | stat.S_IWUSR if node.is_snapshot else node.mode
+        node = node._replace(parent=directory.id, name=name, mode=mode, is_snapshot=False, note=b"")
         await self._durably(
             self._pool.snapshots.clone(source, directory, name), lambda operation: self._made([node])
         )
@@ -358,7 +444,7 @@ class Workload:
 
         def effect(operation):
             if isinstance(operation, Clone) and self._outcome.made[0].parent != ORPHANS:
-                return self._made([node._replace(parent=directory.id)])
+                return self._made([node._replace(parent=directory.id, note=b"")])
             return {}
 
         await self._pool.sender.send(snapshot, None if base is snapshot else base, write)
@@ -387,7 +473,7 @@ class Workload:
 
     async def _scrub(self, held):
         report = await self._pool.scrubber.scrub(lambda done, total: None)
-        if set(self._tolerated) <= {NoSpace, Unavailable}:
+        if self._is_undamaged:
             require(not report.damaged_blocks and not report.damaged_metadata, f"scrub found {report}")
 
     async def _pause(self, held):
