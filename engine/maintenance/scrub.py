@@ -184,7 +184,7 @@ class Scrubber:
             await unless_unreadable(partial(self._restorer.restore, page))
         tree_pages, block_pages = (len(owner.counts.summaries) for owner in (self._trees, self._blocks))
         in_use: dict[int, float] = {
-            **dict.fromkeys((PageKind.INODES, PageKind.NAMES, PageKind.BUCKETS), math.inf),
+            **dict.fromkeys((PageKind.INODES, PageKind.NAMES, PageKind.BUCKETS, PageKind.NOTES), math.inf),
             PageKind.TREE_COUNTS: tree_pages,
             PageKind.TREE_WEIGHTS: tree_pages,
             PageKind.BLOCK_COUNTS: block_pages,

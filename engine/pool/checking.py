@@ -9,13 +9,18 @@ from engine.maintenance.checking.report import CheckReport
 from engine.maintenance.checking.survey import survey
 from engine.patience import unless_unreadable
 from engine.pool.parts import Pool
+from engine.replication.records import decode_record
+
+
+def new_checker(pool: Pool, repair: bool) -> Checker:
+    return Checker(pool.context, pool.metadata, pool.catalog, pool.trees, pool.blocks, decode_record, repair)
 
 
 async def check_pool(pool: Pool, repair: bool, progress: Callable[[int, int], None]) -> CheckReport:
     """Raises Unavailable if a whole device gives no answer."""
 
     async def check() -> CheckReport:
-        checker = Checker(pool.context, pool.metadata, pool.catalog, pool.trees, pool.blocks, repair)
+        checker = new_checker(pool, repair)
         for damage in pool.damage:
             checker.report.note(damage, repaired=repair)
         checker.report.note(

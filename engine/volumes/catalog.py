@@ -88,14 +88,15 @@ class Catalog:
             PageKind.INODES: RECORD_CELLS * count,
             PageKind.NAMES: _NAME_CELLS * count,
             PageKind.BUCKETS: _BUCKETS,
+            # A new note gets the lowest free number, so none has a higher one than there are inodes.
+            PageKind.NOTES: _NOTE_CELLS * count,
         }
         return {kind: -(-length // PAGE_CELLS) for kind, length in cells.items()}
 
     def preload(self) -> None:
         """Blocking call. Brings a small catalog into memory, where it outlasts a device that stops answering."""
-        pages = [
-            kind.first_page + np.arange(count) for kind, count in self.page_counts(_SPARE_INODES).items()
-        ]
+        counts = self.page_counts(_SPARE_INODES)
+        pages = [kind.first_page + np.arange(counts[kind]) for kind in counts if kind != PageKind.NOTES]
         self._store.preload_catalog(np.concatenate(pages))
 
     def _keep(self, inode: Inode) -> None:

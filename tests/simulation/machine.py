@@ -7,7 +7,7 @@ from random import Random
 from engine.arrays import BLOCK_BYTES
 from engine.context import Context
 from engine.datapath.retention import OTHER_OPERATION_BYTES
-from engine.maintenance.checking.checker import Checker
+from engine.pool.checking import new_checker
 from engine.pool.lifecycle import format_pool, open_pool
 from engine.pool.recovery import Mode
 from engine.settings import Settings
@@ -151,6 +151,5 @@ class Machine:
 
 async def check(pool, repair=False):
     """The checker's problems, as descriptions and counts."""
-    checker = Checker(pool.context, pool.metadata, pool.catalog, pool.trees, pool.blocks, repair)
-    report = await checker.check(lambda done, total: None)
+    report = await new_checker(pool, repair).check(lambda done, total: None)
     return {problem.description: problem.count for problem in report.problems.values()}

@@ -13,6 +13,7 @@ from engine.maintenance.checking.checker import Checker
 from engine.maintenance.checking.sums import ReferenceSums
 from engine.mapping.entries import LEAF_BLOCKS, NUMBER_MASK
 from engine.mapping.tree import WEIGHTS
+from engine.pool.checking import check_pool
 from engine.pool.recovery import Mode
 from engine.scratch import ScratchRows
 from engine.storage.descriptors import Kind
@@ -122,8 +123,7 @@ async def test_repair_does_not_free_a_segment_that_was_miscounted_as_empty(rando
 async def test_the_checker_names_the_luns_that_a_miscount_touches(random):
     machine, _ = await _miscounted(random, "blocks with too low a reference count")
     async with machine.mount(read_only=True) as pool:
-        checker = Checker(pool.context, pool.metadata, pool.catalog, pool.trees, pool.blocks, False)
-        report = await checker.check(lambda done, total: None)
+        report = await check_pool(pool, False, rig.no_progress)
     assert {entry.path: entry.ranges for entry in report.affected} == {
         b"a": [(0, BLOCK)],
         b"a@s": [(0, BLOCK)],

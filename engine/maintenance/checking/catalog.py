@@ -1,12 +1,13 @@
 """The catalog's part of a check: every inode must be in one directory, under its name, or on the free list."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import chain
 
 import numpy as np
 
 from engine.arrays import BLOCK_BYTES
 from engine.errors import Corruption
+from engine.maintenance.checking.report import CheckReport
 from engine.metadata.checkpoint import Roots
 from engine.volumes.catalog import Catalog
 from engine.volumes.inode import ORPHANS, ROOT, Inode
@@ -22,18 +23,19 @@ _TOTALS = (
 
 
 class CatalogCheck:
-    """Checks the inodes, directories and pool totals, and lists the inodes that have maps."""
+    """Checks the inodes, directories and pool totals, and lists the inodes that have maps or notes."""
 
-    def __init__(
-        self, catalog: Catalog, roots: Roots, note: Callable[[str, int, bool], None], repair: bool
-    ) -> None:
+    def __init__(self, catalog: Catalog, roots: Roots, report: CheckReport, repair: bool) -> None:
         self._catalog = catalog
         self._roots = roots
-        self._note = note
+        self._report = report
         self._repair = repair
         self._listed = np.zeros(len(catalog.numbers()) + 1, np.int8)
         self._totals = dict.fromkeys(_TOTALS, 0)
-        self.unreadable = False
+        # Whether some inode, or a list that leads to one, is damaged.
+        self.has_damage = False
+        # The inodes that name each note, by the note's number.
+        self.note_owners: dict[int, list[Inode]] = {}
         self._has_map = np.zeros(len(self._listed), np.bool_)
 
     def with_maps(self) -> Iterator[Inode]:
@@ -45,31 +47,30 @@ class CatalogCheck:
             try:
                 self._check_inode(self._catalog.get(number))
             except Corruption:
-                self._note("unreadable inodes or directories", 1, False)
-                self.unreadable = True
-        if self.unreadable:
+                self._report.note("unreadable inodes or directories")
+                self.has_damage = True
+        if self.has_damage:
             return
         free = self._roots.inode_free
         while 0 < free < len(self._listed) and not self._listed[free] and not self._catalog.get(free).mode:
             self._listed[free], free = 1, self._catalog.get(free).next
-        self._note(
-            "inodes that are in no list, or in two",
-            int((self._listed[ROOT + 1 :] != 1).sum()) + bool(free),
-            False,
-        )
+        misplaced_count = int((self._listed[ROOT + 1 :] != 1).sum()) + bool(free)
+        self._report.note("inodes that are in no list, or in two", misplaced_count)
         for name, total in self._totals.items():
             if getattr(self._roots, name) != total:
-                self._note("wrong totals for the pool", 1, self._repair)
+                self._report.note("wrong totals for the pool", repaired=self._repair)
                 setattr(self._roots, name, total)
 
     def _check_inode(self, inode: Inode) -> None:
+        # These come before anything that may raise. A file whose name cannot be looked up is still in its directory.
+        self._has_map[inode.id] = bool(inode.map.root or inode.patch.root or inode.map.mapped_blocks)
+        if inode.note:
+            self.note_owners.setdefault(inode.note, []).append(inode)
         if inode.is_directory or inode.id == ORPHANS:
             for child in map(self._catalog.get, self._catalog.children(inode)):
                 self._listed[child.id] += 1 if child.parent == inode.id else 2
         if inode.name and self._catalog.lookup(inode.parent, inode.name) is not inode:
-            self._note("names that a lookup does not find", 1, False)
-        if inode.map.root or inode.patch.root or inode.map.mapped_blocks:
-            self._has_map[inode.id] = True
+            self._report.note("names that a lookup does not find")
         size, totals = inode.stored_attributes.size, self._totals
         if inode.is_file and inode.is_snapshot:
             totals["snapshot_count"] += 1

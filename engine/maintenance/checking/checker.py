@@ -1,6 +1,6 @@
 """Recounts every reference and live byte from the trees, and compares. Nothing else may be running.
 
-It reads pages through the store but shares no logic with the code that keeps the counts. Its notes on tree pages
+It reads pages through the store but shares no logic with the code that keeps the counts. Its tallies of tree pages
 go to a scratch file if they outgrow their memory. References to virtual blocks are only summed, and the maps are read
 again just for those ranges of addresses whose sums are wrong.
 It raises Unavailable, and bases no repair on the page, if a page gives no answer.
@@ -18,6 +18,7 @@ from engine.encoding.cell_words import PAGE_CELLS, first_cell_of, page_of
 from engine.maintenance.blame import Blame
 from engine.maintenance.checking.catalog import CatalogCheck
 from engine.maintenance.checking.counts import MOST_NAMED, CountsCheck
+from engine.maintenance.checking.notes import NotesCheck
 from engine.maintenance.checking.report import CheckReport
 from engine.maintenance.checking.segments import SegmentCheck
 from engine.maintenance.checking.sums import ReferenceSums
@@ -28,6 +29,9 @@ from engine.mapping.virtual_blocks import VirtualBlocks
 from engine.metadata.recovery import Metadata
 from engine.scratch import ScratchRows
 from engine.volumes.catalog import Catalog
+
+# No pool has more, so a region beyond these holds pages of another kind, or none that a map could name.
+_MOST_TREE_PAGES = 1 << 32
 
 
 def _joined(named: Words, more: Words) -> Words:
@@ -44,6 +48,7 @@ class Checker:
         catalog: Catalog,
         trees: Tree,
         blocks: VirtualBlocks,
+        decode_note: Callable[[bytes], object],
         repair: bool,
     ) -> None:
         self._metadata, self._store = metadata, metadata.store
@@ -56,17 +61,18 @@ class Checker:
         self._blocks = blocks
         self._repair = repair
         self.report = CheckReport()
-        self._counts = CountsCheck(metadata, trees.counts, self.report, repair)
+        self._inodes = CatalogCheck(catalog, self._store.roots, self.report, repair)
+        self._counts = CountsCheck(metadata, trees.counts, self._inodes, self.report, repair)
+        self._notes = NotesCheck(self._store, catalog, decode_note, self.report, repair, self._counts.fix)
         self._block_high = self._counted_high = blocks.counts.high
         self._sums = ReferenceSums(blocks.counts.high, self._window, context.runtime.random_bits(63))
 
     async def check(self, progress: Callable[[int, int], None]) -> CheckReport:
-        catalog = CatalogCheck(self._catalog, self._store.roots, self.report.note, self._repair)
-        catalog.check()
-        self._counts.is_blind = catalog.unreadable
-        with ScratchRows(self._context, ROW_WORDS, self._context.settings.working_bytes) as notes:
-            recount = TreeRecount(notes, self._store, self._trees.counts, self.report, self._note_blocks)
-            bad_pages = await self._check_trees(recount, catalog)
+        self._inodes.check()
+        await self._notes.check(self._inodes.note_owners)
+        with ScratchRows(self._context, ROW_WORDS, self._context.settings.working_bytes) as scratch:
+            recount = TreeRecount(scratch, self._store, self._trees.counts, self.report, self._note_blocks)
+            bad_pages = await self._check_trees(recount)
             bad_blocks = await self._check_blocks(recount, progress)
         for owner in (self._trees, self._blocks):
             await self._counts.finish_summaries(owner.counts)
@@ -76,10 +82,10 @@ class Checker:
         self.report.finished = True
         return self.report
 
-    async def _check_trees(self, recount: TreeRecount, catalog: CatalogCheck) -> Words:
+    async def _check_trees(self, recount: TreeRecount) -> Words:
         """Returns the first of the tree pages whose counts are wrong."""
         counts, bad = self._trees.counts, NO_WORDS
-        trees = (tree for inode in catalog.with_maps() for tree in (inode.map, inode.patch))
+        trees = (tree for inode in self._inodes.with_maps() for tree in (inode.map, inode.patch))
         roots = ((tree.root, tree.height) for tree in trees if tree.root)
         await recount.count(roots, max(counts.high, await self._stored_tree_high()))
         await self._counts.check_summaries(counts, "tree pages")
@@ -87,17 +93,15 @@ class Checker:
             wrong = await self._counts.compare(counts, first, await recount.references(first), "tree pages")
             bad = _joined(bad, wrong)
         if LOST_MAPS not in self.report.problems:
-            await self._compare_weights(recount, catalog)
+            await self._compare_weights(recount)
         return bad
 
     async def _check_blocks(self, recount: TreeRecount, progress: Callable[[int, int], None]) -> Words:
         """Returns the first of the blocks whose counts are wrong."""
         await self._counts.check_summaries(self._blocks.counts, "blocks")
-        with ScratchRows(self._context, PAGE_CELLS, self._context.settings.working_bytes // 2) as notes:
-            segments, bad = (
-                SegmentCheck(self._metadata, self._blocks, notes, self.report, self._repair),
-                NO_WORDS,
-            )
+        with ScratchRows(self._context, PAGE_CELLS, self._context.settings.working_bytes // 2) as scratch:
+            segments = SegmentCheck(self._metadata, self._blocks, scratch, self.report, self._repair)
+            bad = NO_WORDS
             async for first, tally in self._block_references(recount, progress):
                 bad = _joined(bad, await self._counts.compare(self._blocks.counts, first, tally, "blocks"))
                 await segments.add_blocks(first, tally)
@@ -114,10 +118,9 @@ class Checker:
     async def _stored_tree_high(self) -> int:
         """Returns a bound on the numbers of stored tree pages, even if their counts' summaries are lost."""
         table, high = self._store.table, 0
+        limit = min(_MOST_TREE_PAGES, self._store.most_items)
         async for region in table.all_numbers():
-            if (top := (region + 1) * table.regions.entries - FIRST_PAGE) < min(
-                1 << 32, self._store.most_items
-            ):
+            if (top := (region + 1) * table.regions.entries - FIRST_PAGE) < limit:
                 high = max(high, top)
         return -(-high // PAGE_CELLS) * PAGE_CELLS
 
@@ -155,7 +158,7 @@ class Checker:
             np.add.at(tallies, (rows[wanted], offsets[wanted]), 1)
         return tallies
 
-    async def _compare_weights(self, recount: TreeRecount, catalog: CatalogCheck) -> None:
+    async def _compare_weights(self, recount: TreeRecount) -> None:
         for first in range(0, recount.high, PAGE_CELLS):
             own = await recount.weights(first)
             stored = self._store.get(WEIGHTS + np.arange(first, first + PAGE_CELLS), missing=-1)
@@ -165,7 +168,7 @@ class Checker:
                     "tree pages with a wrong count of mapped blocks", (stored != right).sum(), self._repair
                 )
                 await self._counts.fix(partial(self._store.replace, page_of(WEIGHTS + first), right))
-        for inode in catalog.with_maps():
+        for inode in self._inodes.with_maps():
             mapped = await recount.weight_of(value_of(inode.map.root)) if inode.map.root else 0
             if inode.map.mapped_blocks != mapped:
                 self.report.note("LUNs with a wrong count of mapped blocks", repaired=self._repair)

@@ -10,6 +10,7 @@ import trio
 from engine.arrays import NO_WORDS, Words, words
 from engine.encoding.cell_words import PAGE_CELLS
 from engine.errors import Corruption
+from engine.maintenance.checking.catalog import CatalogCheck
 from engine.maintenance.checking.report import CheckReport
 from engine.mapping.counts import Counts
 from engine.mapping.summaries import (
@@ -43,12 +44,19 @@ def _is_total_wrong(total: int, summaries: Words) -> bool:
 
 
 class CountsCheck:
-    def __init__(self, metadata: Metadata, tree_counts: Counts, report: CheckReport, repair: bool) -> None:
+    """Compares the counts of tree pages and of blocks with the recount, a page of counts at a time."""
+
+    def __init__(
+        self,
+        metadata: Metadata,
+        tree_counts: Counts,
+        catalog: CatalogCheck,
+        report: CheckReport,
+        repair: bool,
+    ) -> None:
         self._store, self._destager = metadata.store, metadata.destager
-        self._tree_counts = tree_counts
+        self._tree_counts, self._catalog = tree_counts, catalog
         self._report, self._repair = report, repair
-        # Whether some references could not be read. What looks unreferenced may then still be in use.
-        self.is_blind = False
 
     async def fix(self, change: Callable[[], None]) -> None:
         """Makes the change in a transaction, if the check repairs."""
@@ -84,7 +92,8 @@ class CountsCheck:
             stored = counts.get(np.arange(first + start, first + start + PAGE_CELLS), missing=-1)
             # A leaked item is left unreferenced, for release to free.
             right = np.where(own > 0, own + 1, np.clip(stored, 0, 1))
-            if self.is_blind:
+            if self._catalog.has_damage:
+                # Some references may not have been read, so what looks unreferenced may still be in use.
                 right = np.maximum(right, stored)
             summary = _summary_or_zero(counts.summaries, page)
             summary_is_wrong = summary < UNCOUNTED and (

@@ -16,6 +16,8 @@ class Problem:
 
 @dataclass
 class CheckReport:
+    """The problems that a check has met, and the LUNs that they affect."""
+
     # Whether everything was counted.
     finished: bool = False
     tree_pages: int = 0

@@ -22,16 +22,24 @@ _MOST_UNMERGED = 1024
 
 
 class SegmentCheck:
-    """It raises if a region cannot be read, since what that refers to would look unused."""
+    """Recounts the live bytes of all segments.
+
+    It raises if a region cannot be read, since what that refers to would look unused.
+    """
 
     def __init__(
-        self, metadata: Metadata, blocks: VirtualBlocks, notes: ScratchRows, report: CheckReport, repair: bool
+        self,
+        metadata: Metadata,
+        blocks: VirtualBlocks,
+        scratch: ScratchRows,
+        report: CheckReport,
+        repair: bool,
     ) -> None:
-        """`notes` get a word for each slot, with the live bytes of its blocks."""
+        """`scratch` gets a word for each slot, with the live bytes of its blocks."""
         self._store, self._destager = metadata.store, metadata.destager
         self._segments, self._descriptors = metadata.segments, metadata.segments.descriptors
         self._ledger = metadata.checkpoints.ledger
-        self._blocks, self._notes = blocks, notes
+        self._blocks, self._scratch = blocks, scratch
         self._report, self._repair = report, repair
 
     def _are_buried(self, rows: DescriptorRows) -> Mask:
@@ -62,7 +70,7 @@ class SegmentCheck:
             counts, is_lost[placed] = self._judge(segments, (Kind.DATA,))
             segments, shares = totals(segments[counts], shares[counts])
             for begin, end in spans(run_starts(page_of(segments))):
-                row = await self._notes.change(page_of(segments.item(begin)))
+                row = await self._scratch.change(page_of(segments.item(begin)))
                 row[index_of(segments[begin:end])] += shares[begin:end]
             self._report.blocks += len(addresses)
             self._report.note("blocks whose place is lost", (is_lost & (tally[addresses - first] > 0)).sum())
@@ -131,7 +139,7 @@ class SegmentCheck:
         for is_fast, stretch in descriptors.stretches():
             start = stretch * descriptors.table.stretch_slots
             pages = range(page_of(start), page_of(start + descriptors.table.stretch_slots - 1) + 1)
-            live = np.concatenate([(await self._notes.read(page)).copy() for page in pages])
+            live = np.concatenate([(await self._scratch.read(page)).copy() for page in pages])
             if self._repair:
                 await self._destager.room()
             rows = self._stretch(is_fast, stretch).of_kind(Kind.DATA)

@@ -16,6 +16,8 @@ _LEAST_RANGE = 8 * PAGE_CELLS
 
 
 class ReferenceSums:
+    """Keeps one weighted sum of references for each range of addresses."""
+
     def __init__(self, high: int, most_words: int, seed: int) -> None:
         """Covers the addresses below `high`. Neither the sums nor one range have more than `most_words` entries."""
         self._high, self._seed = high, np.uint64(seed)

@@ -17,25 +17,25 @@ from engine.scratch import ScratchRows
 
 LOST_MAPS = "parts of LUNs whose map is lost"
 _PAGES_PER_SLICE = 64
-# A row of the notes covers the tree pages of one page of counts. It has their references, and then their marks.
+# A row of scratch covers the tree pages of one page of counts. It has their references, and then their marks.
 ROW_WORDS = 2 * PAGE_CELLS
 # A mark is 1 plus the weight of a page that an inode leads to, or else one of these.
 _UNSEEN, _AWAITS_RELEASE = 0, -1
 
 
 class TreeRecount:
-    """References come from inodes, and from pages that are in use or await release."""
+    """Counts the references to tree pages, which come from inodes and from pages in use or awaiting release."""
 
     def __init__(
         self,
-        notes: ScratchRows,
+        scratch: ScratchRows,
         store: PageStore,
         counts: Counts,
         report: CheckReport,
         note_blocks: Callable[[Words], None],
     ) -> None:
-        """`notes` are blank rows of `ROW_WORDS`. `note_blocks` gets the addresses that each page names."""
-        self._notes = notes
+        """`scratch` has blank rows of `ROW_WORDS`. `note_blocks` gets the addresses that each page names."""
+        self._scratch = scratch
         self._store, self._counts = store, counts
         self._report, self._note_blocks = report, note_blocks
         # No tree page has this number, or a higher one. It is a whole number of pages of counts.
@@ -56,11 +56,11 @@ class TreeRecount:
 
     async def references(self, first: int) -> Words:
         """Returns the true number of references to the pages of one page of counts, from `first` on."""
-        return (await self._notes.read(page_of(first)))[:PAGE_CELLS].copy()
+        return (await self._scratch.read(page_of(first)))[:PAGE_CELLS].copy()
 
     async def weights(self, first: int) -> Words:
         """Returns the true weights of the same pages, with -1 for those that no inode leads to."""
-        return np.maximum((await self._notes.read(page_of(first)))[PAGE_CELLS:] - 1, -1)
+        return np.maximum((await self._scratch.read(page_of(first)))[PAGE_CELLS:] - 1, -1)
 
     async def weight_of(self, page: int) -> int:
         return max(0, await self._mark_of(page) - 1)
@@ -68,7 +68,7 @@ class TreeRecount:
     async def named_blocks(self) -> AsyncIterator[Words]:
         """Reads all the pages that were counted again, and yields the addresses that they name."""
         for first in range(0, self.high, PAGE_CELLS):
-            were_counted: Mask = (await self._notes.read(page_of(first)))[PAGE_CELLS:] != _UNSEEN
+            were_counted: Mask = (await self._scratch.read(page_of(first)))[PAGE_CELLS:] != _UNSEEN
             for pages in slices(first + were_counted.nonzero()[0], _PAGES_PER_SLICE):
                 await trio.lowlevel.checkpoint()
                 entries = np.concatenate([self._entries(page) for page in pages.tolist()])
@@ -81,10 +81,10 @@ class TreeRecount:
             return np.full(PAGE_CELLS, LOST)
 
     async def _mark_of(self, page: int) -> int:
-        return int((await self._notes.read(page_of(page)))[PAGE_CELLS + index_of(page)])
+        return int((await self._scratch.read(page_of(page)))[PAGE_CELLS + index_of(page)])
 
     async def _set_mark(self, page: int, mark: int) -> None:
-        (await self._notes.change(page_of(page)))[PAGE_CELLS + index_of(page)] = mark
+        (await self._scratch.change(page_of(page)))[PAGE_CELLS + index_of(page)] = mark
 
     async def _visit(self, entry: int, level: int, is_reachable: bool) -> int:
         """Counts one reference to a page of a level, and returns the page's weight."""
@@ -92,7 +92,7 @@ class TreeRecount:
         if tag_of(entry) != PAGE or page >= self.high or level < 0:
             self._report.note(LOST_MAPS)
             return blocks_per_entry(level + 1)
-        row = await self._notes.change(page_of(page))
+        row = await self._scratch.change(page_of(page))
         row[index_of(page)] += 1
         mark = row.item(PAGE_CELLS + index_of(page))
         return await self._expand(page, level, is_reachable) if mark == _UNSEEN else max(0, mark - 1)
