@@ -123,8 +123,8 @@ class Matching:
             return True
 
         matched = (self.found >= 0).nonzero()[0]
-        # Of a region that an earlier mount found damaged, the labels keep only that something was lost.
-        if self._faults.unlisted_loss:
+        # A mount reads few descriptors, so it may be that nothing has met a damaged region of them yet.
+        if len(matched):
             self._blocks.try_descriptors(self.found[matched])
         if self._faults.has_unreadable or self._faults.lost_regions:
             readable = np.array(each(is_readable, self.found[matched].tolist()), np.bool_)
