@@ -43,7 +43,7 @@ class FreeSlots:
         self._unknown_count = 0
         # The stretches in which some of those may be unpunched.
         self._suspect: set[int] = set()
-        # The same counts for stretches that could not be read. They cannot be counted on.
+        # The same counts for stretches that could not be read. `count` leaves these out until a survey succeeds.
         self._set_aside: dict[int, int] = {}
 
     def start(self, high: int, used: Words) -> None:
@@ -77,8 +77,9 @@ class FreeSlots:
         return bool(self._spare_slots) and 0 in self._unknown
 
     @property
-    def has_set_aside(self) -> bool:
-        return bool(self._set_aside)
+    def set_aside(self) -> list[int]:
+        """The stretches that could not be read, beginning with the one that was tried longest ago."""
+        return list(self._set_aside)
 
     @property
     def unpunched_count(self) -> int:
@@ -104,14 +105,6 @@ class FreeSlots:
         self._suspect.discard(stretch)
         if (left := counted + self._set_aside.pop(stretch, 0) - len(new)) > 0 and not is_whole:
             self._set_aside[stretch] = left
-
-    def retry_set_aside(self) -> None:
-        while self._set_aside:
-            self._count_unknown(*self._set_aside.popitem())
-
-    def _count_unknown(self, stretch: int, count: int) -> None:
-        self._unknown[stretch] = self._unknown.get(stretch, 0) + count
-        self._unknown_count += count
 
     def is_known(self, slot: int) -> bool:
         """Returns whether a slot is known to be free."""
@@ -146,8 +139,11 @@ class FreeSlots:
         if len(slots) < _MOST_KNOWN or is_spare or not may_forget:
             bisect.insort(slots, slot)
         else:
-            self._count_unknown(slot // self._stretch_slots, 1)
-            self._suspect.update([slot // self._stretch_slots] * unpunched)
+            stretch = slot // self._stretch_slots
+            self._unknown[stretch] = self._unknown.get(stretch, 0) + 1
+            self._unknown_count += 1
+            if unpunched:
+                self._suspect.add(stretch)
 
     def suspect_all(self, beyond_high: int) -> None:
         """Counts the free slots as unpunched, up to so many beyond the highest that was used."""

@@ -90,7 +90,7 @@ class Vacancy:
     def _wants_survey(self, tier: FreeSlots) -> bool:
         if tier.may_lack_spares:
             return True
-        if tier.known_count >= _FEWEST_KNOWN or not (tier.has_unknown or tier.has_set_aside):
+        if tier.known_count >= _FEWEST_KNOWN or not (tier.has_unknown or tier.set_aside):
             return False
         return self._is_lacking(tier) or self._now() >= self._retry_at
 
@@ -102,11 +102,19 @@ class Vacancy:
         """Raises Unavailable if too few slots are known, and the descriptors of the others may soon be readable."""
         for tier in (self.ordinary, self.fast):
             if self._wants_survey(tier):
-                if not tier.has_unknown:
-                    tier.retry_set_aside()
-                await self._survey(tier, tier.most_promising(), self._is_lacking(tier))
+                if tier.has_unknown:
+                    await self._survey(tier, tier.most_promising(), self._is_lacking(tier))
+                else:
+                    await self._retry_set_aside(tier)
             while self._is_lacking(tier):
                 await self._survey(tier, tier.most_promising(), is_needed=True)
+
+    async def _retry_set_aside(self, tier: FreeSlots) -> None:
+        """Surveys one stretch that could not be read before, and further ones while few slots are at hand."""
+        for stretch in tier.set_aside:
+            await self._survey(tier, stretch, is_needed=False)
+            if tier.at_hand >= _FEWEST_KNOWN:
+                return
 
     async def _survey(self, tier: FreeSlots, stretch: int, is_needed: bool) -> None:
         rows, failures = await self._table.read_stretch(tier is self.fast, stretch, tier.high)

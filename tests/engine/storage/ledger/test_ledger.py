@@ -1,11 +1,15 @@
 """The ledger alone, against a plain model. Its segments have descriptors and no bytes."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
 import pytest
+import trio
 
+from engine.errors import Unavailable
 from engine.metadata.journal import Journal
+from engine.patience import thoroughly
 from engine.storage.descriptors import Kind
 from engine.storage.ledger.descriptor_table import Descriptors
 from engine.storage.ledger.directory import FIRST_DIRECTORY_REGION
@@ -172,6 +176,32 @@ async def test_free_slots_are_found_wherever_they_lie_and_only_once_that_is_dura
     # The model still has those, which no checkpoint has freed.
     await book.add([7] * 900)
     assert book.descriptors.free_count < 100
+
+
+async def test_slots_whose_descriptors_give_no_answer_do_not_count_as_free_while_they_are_tried_again(
+    autojump_clock,
+):
+    machine, book = await filled(900, 1000)
+    for slot in book.live.keys() & range(256, 384):
+        book.take(slot, 1000)
+    await book.metadata.destager.destage()
+    area = book.metadata.checkpoints.regions._area(
+        entries_of(book.metadata)[book.descriptors.table.region_of(256)]
+    )
+    descriptors = Book(machine).descriptors
+    machine.disks[0].unreadable = {area.first // rig.BLOCK, area.second // rig.BLOCK}
+    await thoroughly(descriptors.prepare)
+    usable = descriptors.free_count
+    assert usable == descriptors.vacancy.ordinary.at_hand < 128
+    # By now the failure is forgotten, and so counts as one that may soon pass.
+    await trio.sleep(600)
+    with contextlib.suppress(Unavailable):
+        await descriptors.prepare()
+    assert descriptors.free_count == usable
+    machine.disks[0].unreadable.clear()
+    await trio.sleep(600)
+    await descriptors.prepare()
+    assert descriptors.free_count > usable + 100
 
 
 async def test_a_mount_reads_as_little_of_a_large_ledger_as_of_a_small_one(autojump_clock):
