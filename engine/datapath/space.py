@@ -3,7 +3,6 @@
 `engine.datapath.admission_policy` has the limits.
 """
 
-import sys
 from collections.abc import Callable
 
 import trio
@@ -15,13 +14,11 @@ from engine.datapath.write_cache import WriteCache
 from engine.errors import NoSpace
 from engine.health import Wakeup
 from engine.metadata.recovery import Metadata
-from engine.storage.descriptors import METADATA_KINDS, Kind
+from engine.storage.descriptors import Kind
 from engine.storage.stores import HOST_FULL
 
-# A metadata segment's descriptor in the boot area, with room left for the table's directory.
-_BOOT_BYTES_PER_SEGMENT = 48
 _MOST_OPEN_SEGMENTS = 4
-_BOOT_FULL = "the pool has all the metadata that its boot area can list; run 'lsfs upgrade'"
+_BOOT_FULL = "the pool has all the metadata that its boot area can list"
 POOL_FULL = "the pool is full; delete LUNs or snapshots, discard unused blocks, or grow it"
 
 
@@ -78,16 +75,8 @@ class Space:
 
     @property
     def metadata_segments_left(self) -> int:
-        """How many more the boot area can describe. It has to list them only in a pool without a ledger."""
-        if self._checkpoints.ledger.is_paged:
-            return sys.maxsize
-        counts = self._descriptors.segment_count
-        # An id takes half as much room again, and in a bucket each segment comes with more regions.
-        cost = _BOOT_BYTES_PER_SEGMENT * (
-            3 if self._segments.is_remote else 1.5 if self._descriptors.has_ids else 1
-        )
-        limit = int(self._checkpoints.boot_bytes / cost)
-        return limit - sum(counts[kind] for kind in METADATA_KINDS)
+        """How many more the boot area can list."""
+        return self._checkpoints.listable_segments
 
     def _host_segments(self) -> int:
         """Segments that the host has room for, less those in memory and as many as may be open.
@@ -218,7 +207,9 @@ class Space:
                 continue
             if self._last_futile_round > asked:
                 if self.metadata_segments_left < policy.FEWEST_DESCRIPTORS:
-                    raise NoSpace(_BOOT_FULL)
+                    is_paged = self._checkpoints.ledger.is_paged
+                    advice = "delete LUNs or snapshots" if is_paged else "run 'lsfs upgrade'"
+                    raise NoSpace(f"{_BOOT_FULL}; {advice}")
                 roomy = self.capacity_bytes - self.data_bytes - self.metadata_bytes > 2 * self.segment_bytes
                 on_host = self._segments.host_full or (self.is_host_bound and roomy)
                 raise NoSpace(HOST_FULL if on_host else POOL_FULL)

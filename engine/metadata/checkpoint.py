@@ -83,17 +83,26 @@ class Checkpoint:
         if not _is_possible(self):
             raise Corruption("a checkpoint would be impossible")
         roots = words(*(getattr(self.roots, root.name) for root in fields(Roots))).reshape(-1, 1)
-        tables = (roots, self.deltas, self.moves, self.descriptors, self.regions, self.ids)
+        tables = [roots, self.deltas, self.moves, self.descriptors, self.regions, self.ids]
         if self.ledger:
-            return b"".join(map(encode_table, (*tables, *self.ledger)))
-        return b"".join(map(encode_table, tables if len(self.ids) else tables[:-1]))
+            tables += self.ledger
+        elif not len(self.ids):
+            tables.pop()
+        data = b"".join(map(encode_table, tables))
+        if max(map(len, tables)) > _most_rows(data):
+            raise Corruption("a checkpoint would have more rows than can be read back")
+        return data
+
+
+def _most_rows(data: bytes) -> int:
+    return max(_MOST_ROWS, len(data) // 4)
 
 
 def decode_checkpoint(data: bytes) -> Checkpoint:
     tables, offset = list[Words](), 0
     for columns in (1, 4, 4, 3, 4, 1 + ID_WORDS, *LedgerRows.widths()):
         if len(tables) not in (5, 6) or offset < len(data):
-            table, offset = decode_table(data, columns, offset, max(_MOST_ROWS, len(data) // 4))
+            table, offset = decode_table(data, columns, offset, _most_rows(data))
             tables.append(table)
     if len(tables[0]) != len(fields(Roots)) or tables[0].min() < 0:
         raise Corruption("a checkpoint is malformed")

@@ -1,11 +1,12 @@
 """The checkpoint store: a mirrored ring and the boot area on the members, the regions, and the ledger."""
 
 import struct
+import sys
 from collections.abc import Callable
 
 from engine.context import Context
 from engine.errors import Unavailable
-from engine.storage.descriptors import Descriptor
+from engine.storage.descriptors import METADATA_KINDS, Descriptor, Kind
 from engine.storage.features import Feature
 from engine.storage.label import Label
 from engine.storage.ledger.ledger import Ledger, Sizes
@@ -16,6 +17,11 @@ from engine.storage.stores import Mark, RegionStore
 _MARK = struct.Struct("<QQ")
 # For the header of a side, the mark, and what encryption adds.
 _BOOT_OVERHEAD_BYTES = 96
+# What a segment of metadata takes in the boot record of a pool without a ledger, with its share of the regions.
+# An id takes half as much again, and in a bucket each segment comes with more regions.
+_SEGMENT_BYTES, _SEGMENT_BYTES_WITH_ID, _SEGMENT_BYTES_IN_BUCKET = 48, 72, 144
+# With a ledger, only a bucket's segments of regions must be listed. This leaves nearly half the room for other rows.
+_SEGMENT_OF_REGIONS_BYTES = 128
 
 
 def ledger_sizes(label: Label) -> Sizes:
@@ -55,6 +61,19 @@ class Checkpoints:
         self.boot_bytes = members.geometry.boot_bytes - _BOOT_OVERHEAD_BYTES
         self._is_encrypted = context.cipher.is_encrypting
         self.boot_follows: Mark | None = None
+
+    @property
+    def listable_segments(self) -> int:
+        descriptors, is_in_bucket = self.ledger.descriptors, self._members.label.is_in_bucket
+        counts = descriptors.segment_count
+        if self.ledger.is_paged:
+            most = self.boot_bytes // _SEGMENT_OF_REGIONS_BYTES if is_in_bucket else sys.maxsize
+            return most - counts[Kind.REGIONS]
+        if is_in_bucket:
+            cost = _SEGMENT_BYTES_IN_BUCKET
+        else:
+            cost = _SEGMENT_BYTES_WITH_ID if descriptors.has_ids else _SEGMENT_BYTES
+        return self.boot_bytes // cost - sum(counts[kind] for kind in METADATA_KINDS)
 
     async def file_ledger(self) -> None:
         await self.ledger.file(self.regions.replace, self._must_stay)

@@ -233,6 +233,10 @@ class CheckpointStore(Protocol):
     @property
     def regions(self) -> RegionStore: ...
 
+    @property
+    def listable_segments(self) -> int:
+        """How many more segments the boot record has room for, of the kinds that it must list."""
+
     async def file_ledger(self) -> None:
         """Does what `Ledger.file` says."""
 

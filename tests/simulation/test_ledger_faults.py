@@ -1,5 +1,6 @@
 """What a damaged or unreadable region of the ledger must not cost, and what keeps the boot area from filling."""
 
+import contextlib
 from dataclasses import replace
 from unittest import mock
 
@@ -9,19 +10,23 @@ import trio
 
 from engine.bucket.regions import BucketRegions
 from engine.datapath.matching import Matching
-from engine.errors import Unavailable
+from engine.datapath.space import Space
+from engine.errors import Corruption, NoSpace, Unavailable
 from engine.maintenance.contents import Inventory
+from engine.metadata import checkpoint
 from engine.metadata.pages import PageKind
 from engine.pool.checking import check_pool
 from engine.pool.recovery import Mode
 from engine.storage.descriptors import PAGE_KINDS, Kind
 from engine.storage.ledger import giving_up, vacancy
 from tests.engine import rig
+from tests.engine.rig import BLOCK
 from tests.simulation import bucket_host
 from tests.simulation.client import problems_of
 from tests.simulation.ledger_view import rows_of
 from tests.simulation.mutation import Mutation, simulated
 from tests.simulation.test_ledger import (
+    GEOMETRY,
     SETTINGS,
     content,
     destroy,
@@ -61,15 +66,14 @@ async def test_accepting_a_loss_keeps_the_second_copies_that_unfiled_descriptors
         assert await rig.get(pool, b"new") == fresh
 
 
-@simulated(deduplicated=Mutation(Matching, "_drop_unreadable", "if self._faults.unlisted_loss", "if False"))
-async def test_a_file_restored_after_a_remount_shares_no_block_whose_descriptor_is_lost(random):
+@simulated(deduplicated=Mutation(Matching, "_drop_unreadable", "if len(matched)", "if False"))
+async def test_a_new_file_shares_no_block_whose_descriptor_was_lost_unnoticed(random):
     machine, region, inside, _ = await with_a_region_of_descriptors()
     destroy(machine, region)
-    async with machine.mount(delays=False) as pool:
-        assert not (await pool.scrubber.scrub(rig.no_progress)).is_clean
     # In a pool this small, a search for free slots or for garbage would come across the region by chance.
     with mock.patch.object(vacancy, "_FEWEST_KNOWN", 0):
         async with machine.mount(Mode.REPAIR, delays=False) as pool:
+            assert not pool.context.faults.has_loss
             await rig.put(pool, b"restored", content(inside[1]))
             assert await rig.get(pool, b"restored") == content(inside[1])
 
@@ -110,13 +114,52 @@ async def test_a_segment_does_not_count_as_sound_while_the_directory_hides_its_p
         assert pages[0] in await inventory.candidate_pages(segment, lost)
 
 
-@simulated(unmerged=Mutation(BucketRegions, "_stragglers", "not self._has_merged and", "False and"))
-async def test_short_segments_of_regions_do_not_pile_up_in_the_boot_area_of_a_bucket(random):
+@simulated(stored=Mutation(checkpoint.Checkpoint, "encode", "> _most_rows(data)", "< 0"))
+async def test_giving_up_more_descriptors_than_a_checkpoint_can_hold_leaves_a_pool_that_opens(random):
+    machine = await rig.filled_machine({b"a": rig.noise(10)}, slots=14000, geometry=GEOMETRY, **SETTINGS)
+    with mock.patch.object(checkpoint, "_MOST_ROWS", 4096):
+        async with machine.mount_and_abandon(Mode.REPAIR, delays=False) as pool:
+            descriptors = pool.metadata.segments.descriptors
+            # As in a pool that was once nearly full, these slots have been used and are not known to be free.
+            descriptors.vacancy.ordinary.raise_high(1024)
+            descriptors.vacancy.ordinary.high = 13824
+            regions = sorted(set(map(descriptors.table.region_of, range(1024, 13824))))
+            await giving_up.give_up_regions(pool.metadata.checkpoints.ledger, regions)
+            with contextlib.suppress(Corruption):
+                await pool.metadata.journal.checkpoint()
+            machine = machine.after_power_cut()
+        async with machine.mount(read_only=True) as pool:
+            assert await rig.get(pool, b"a") == rig.noise(10)
+
+
+async def host_with_a_small_boot_area(random):
     def with_small_boot_area(old, **changes):
         return replace(old, **changes | ({"boot_bytes": 16 << 10} if "boot_bytes" in changes else {}))
 
     with mock.patch.object(bucket_host, "replace", with_small_boot_area):
-        host = await bucket_host.Host.formatted(random, slots=1000, lag_bytes=8 << 20, lag_segments=400)
+        return await bucket_host.Host.formatted(random, slots=1000, lag_bytes=8 << 20, lag_segments=400)
+
+
+@simulated(unlimited=Mutation(Space, "admit_as_measured", "self.metadata_segments_left", "1000"))
+async def test_writes_are_refused_before_segments_of_regions_fill_the_boot_area_of_a_bucket(random):
+    host = await host_with_a_small_boot_area(random)
+    first = PageKind.FINGERPRINTS.first_page // 256 + 100
+    async with host.mount(delays=False) as pool:
+        await rig.put(pool, b"a", rig.noise(10))
+        # Full segments of regions, which merging cannot make fewer.
+        count = 70 * pool.space.segment_bytes // BLOCK
+        contents = np.random.default_rng(0).integers(0, 1 << 62, (count, 256, 2))
+        await pool.metadata.checkpoints.regions.replace(dict(enumerate(contents, first)))
+        await pool.metadata.destager.destage()
+        with pytest.raises(NoSpace, match="boot area can list; delete"):
+            await rig.put(pool, b"refused", rig.noise(100, 1))
+        assert await rig.get(pool, b"a") == rig.noise(10)
+        await pool.namespace.unlink(rig.root(pool), b"a")
+
+
+@simulated(unmerged=Mutation(BucketRegions, "_stragglers", "not self._has_merged and", "False and"))
+async def test_short_segments_of_regions_do_not_pile_up_in_the_boot_area_of_a_bucket(random):
+    host = await host_with_a_small_boot_area(random)
     first = PageKind.FINGERPRINTS.first_page // 256 + 100
     contents = np.random.default_rng(0).integers(0, 1 << 62, (240, 256, 2))
     async with host.mount(delays=False) as pool:
