@@ -67,8 +67,12 @@ class Levels:
         pairs = self.manifest.values[: len(self.manifest.values) & ~1].reshape(-1, 2)
         listed = [self.assemble(*pair) for pair in pairs[pairs[:, 0] != 0].tolist()]
         self.stack = [level for level in listed if level.chunk_count]
-        # Levels that share chunks, or have none, would not survive being flattened.
-        self.is_sound = len({level.serial for level in self.stack}) == len(listed)
+        # What the mount could not read of the index.
+        self.faults = [array.fault for array in (self.overlay, self.manifest, chunks.table) if array.fault]
+        # While it is set the stack is not searched, and awaits a rebuild. Levels that share chunks, or have none,
+        # count as damage, since they would not survive being flattened.
+        self.is_damaged = bool(self.faults) or len({level.serial for level in self.stack}) != len(listed)
+        # Whether every block in use has a tuple, even if another block has the same key.
         self.is_complete = not self.stack or bool((pairs == _COMPLETE).all(axis=1).any())
 
     def assemble(self, serial: int, generation: int) -> Level:

@@ -132,7 +132,11 @@ async def _open_parts(context: Context, build: Callable[[bool], Pool]) -> tuple[
         pool.index.restore()
         pool.storage.reads.require_up()
         opened.append((pool, operations))
-        faults = [*pool.faults, *pool.index.faults, *(array.upper_fault for array in pool.paging.arrays)]
+        faults = [
+            *pool.faults,
+            *pool.index.levels.faults,
+            *(array.upper_fault for array in pool.paging.arrays),
+        ]
         if unanswered := [fault for fault in faults if isinstance(fault, Unavailable)]:
             raise max(unanswered, key=lambda error: (error.device_down, -error.seconds))
 

@@ -310,7 +310,7 @@ async def test_a_pool_without_the_feature_stores_no_upper_array_and_no_counted_s
     async with machine.mount(Mode.REPAIR) as pool:
         for name, data in FILES.items():
             await put(pool, name, data)
-        await pool.index._spill()
+        await pool.index.spill()
         for block in range(3):
             evict(pool, SUMMARIES)
             await pool.writer.write(pool.namespace.resolve(b"a"), block * BLOCK, rig.noise(1, block))

@@ -98,7 +98,7 @@ async def test_levels_that_arrive_during_a_slow_flattening_are_merged_before_it_
     async with (await rig.new_machine(batch_blocks=512, index_tuples=2048)).mount(delays=False) as pool:
         pace = SimpleNamespace(give_way=turns.acquire)
         monkeypatch.setattr(
-            pool.index, "_context", SimpleNamespace(settings=pool.context.settings, pace=pace)
+            pool.index.tidy.__self__, "_context", SimpleNamespace(settings=pool.context.settings, pace=pace)
         )
         data = [rig.compressible(2048, seed) for seed in range(12)]
         for number, piece in enumerate(data):

@@ -8,13 +8,15 @@ import pytest
 import trio
 
 from engine.arrays import words
-from engine.dedup import index
+from engine.dedup import recent
 from engine.dedup.chunk_table import ChunkTable
 from engine.dedup.chunks import Chunks
-from engine.dedup.index import Index
+from engine.dedup.level_writer import LevelWriter
 from engine.dedup.levels import Levels
 from engine.dedup.overlay import UNINDEXED, HiddenRanges, Overlay
+from engine.dedup.recent import RecentTuples
 from engine.dedup.repeats import KeyScan, repeated_rows
+from engine.dedup.tidying import Tidier
 from engine.metadata.pages import PageKind
 from engine.pool.recovery import Mode
 from tests.engine import rig
@@ -115,7 +117,7 @@ async def test_the_overlay_hides_what_a_model_does_and_a_merge_never_hides_more(
         assert bool(hidden.unchecked_count) == (most_bitmaps == 5)
 
 
-@simulated(merged_again=Mutation(Index, "_flatten", "block_count, self._unchecked_count", "block_count, 0"))
+@simulated(merged_again=Mutation(Tidier, "_flatten", "block_count, self._unchecked_count", "block_count, 0"))
 async def test_tuples_that_a_merge_had_no_memory_to_check_cause_no_more_merges(random):
     async with (await indexed_machine(filter_bytes=1)).mount(delays=False) as pool:
         await pool.ranges.truncate(pool.namespace.resolve(b"a"), rig.BLOCK)
@@ -126,10 +128,10 @@ async def test_tuples_that_a_merge_had_no_memory_to_check_cause_no_more_merges(r
         assert pool.context.counters.index_flattenings == merges
 
 
-@simulated(never_spilled=Mutation(Index, "forget", "self.spiller.wake()", "pass"))
+@simulated(never_spilled=Mutation(RecentTuples, "forget", "self.spiller.wake()", "pass"))
 async def test_a_mount_does_not_visit_all_the_ranges_that_a_large_deletion_freed(random):
     machine = await indexed_machine()
-    with mock.patch.object(index, "_MOST_MARKED_RANGES", 3):
+    with mock.patch.object(recent, "_MOST_MARKED_RANGES", 3):
         async with machine.mount(delays=False) as pool:
             await pool.namespace.unlink(rig.root(pool), b"a")
             await pool.upkeep.settle()
@@ -154,23 +156,23 @@ async def test_a_damaged_page_of_the_table_is_found_late_and_mended_by_one_rebui
 
 @simulated(
     levels_dropped_first=Mutation(
-        Index,
+        Tidier,
         "_discard_all",
-        "number = self.levels.stack[:], 0",
-        "number = [], 0; self.levels.replace(self.levels.stack[:], [])",
+        "number = self._levels.stack[:], 0",
+        "number = [], 0; self._levels.replace(self._levels.stack[:], [])",
     )
 )
 async def test_no_block_is_left_out_of_an_index_whose_rebuild_lost_power(random):
     machine, images = await indexed_machine(), []
     async with machine.mount(delays=False) as pool:
 
-        async def step():
+        async def step(self):
             await pool.metadata.destager.checkpoint()
             images.append(machine.after_power_cut())
 
-        pool.index._step = step
-        pool.index.give_up(None)
-        await pool.index.tidy()
+        with mock.patch.object(LevelWriter, "step", step):
+            pool.index.give_up(None)
+            await pool.index.tidy()
     for image in images[:4]:
         async with image.mount(delays=False) as pool:
             await pool.index.tidy()
@@ -183,12 +185,12 @@ async def machine_with_missed_duplicates():
         miss_duplicates(pool)
         for name in (b"a", b"b", b"c", b"d"):
             await rig.put(pool, name, rig.compressible(512))
-            await pool.index._spill()
+            await pool.index.spill()
         assert len(pool.index.levels.stack) == 4
     return machine
 
 
-@simulated(dropped=Mutation(Index, "_flatten", "if_unknown=True", "if_unknown=False"))
+@simulated(dropped=Mutation(Tidier, "_flatten", "if_unknown=True", "if_unknown=False"))
 async def test_a_merge_keeps_the_tuples_of_duplicates_whose_counts_give_no_answer(random):
     machine = await machine_with_missed_duplicates()
     async with machine.mount(Mode.REPAIR) as pool:
