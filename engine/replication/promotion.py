@@ -49,11 +49,9 @@ class Promotion:
             nonlocal replica
             old = self._namespace.lookup(directory, name)
             replica = self._given(chosen) if chosen else self._newest(directory, name)
-            for other, own in self._lineages.luns(replica.note.branch.lineage):
-                # The new LUN would take that one's place, and prune its history.
-                if not (old and other.id == old.id) and own.branch == replica.note.branch:
-                    problem = f"that is a snapshot of {os.fsdecode(other.name)}, which is still here"
-                    raise Refused(errno.EEXIST, f"{problem}; 'lsfs clone' makes another LUN of it")
+            self._require_no_rival(replica.note.branch, old)
+            if not chosen:
+                self._require_nothing_newer(replica.note.branch, directory, old)
             note = self._new_branch(replica.note)
             if old is None:
                 return Change([(0, note)], [self._snapshots.beside(replica.inode, directory, name, b"")])
@@ -62,15 +60,31 @@ class Promotion:
                     errno.EEXIST, f"{os.fsdecode(name)} is a snapshot; name the LUN that is to be made"
                 )
             if isinstance(before := self._notes.of(old), LunNote):
-                ours, theirs = before.branch, replica.note.branch
-                if not chosen and ours.lineage == theirs.lineage and ours.term > theirs.term:
-                    problem = f"{os.fsdecode(name)} has been promoted already, and is newer than its replicas"
-                    raise Refused(errno.EEXIST, f"{problem}; to go back to one, name it with --from")
                 note = replace(note, policy=before.policy)
             return Change([(1, note)], [*self._snapshots.snapshots_of([old]), replacing(old, replica.inode)])
 
         *kept, lun = await self._notes.change(choose)
         return Promoted(lun, replica.inode, kept[0] if kept else None)
+
+    def _require_no_rival(self, branch: Branch, replaced: Inode | None) -> None:
+        """Refuses to supersede a LUN that stays, since the new one would prune its snapshots and replicas."""
+        for lun, note in self._lineages.luns(branch.lineage):
+            if note.branch.term >= branch.term and not (replaced and lun.id == replaced.id):
+                problem = f"that is an earlier state of {os.fsdecode(lun.name)}, which is still here"
+                raise Refused(errno.EEXIST, f"{problem}; 'lsfs clone' makes another LUN of it")
+
+    def _require_nothing_newer(self, branch: Branch, directory: Inode, replaced: Inode | None) -> None:
+        """Refuses to go back behind a promotion in this pool, whose LUN or whose snapshots are still here."""
+        note = replaced and self._notes.of(replaced)
+        if replaced and isinstance(note, LunNote) and note.branch.supersedes(branch):
+            problem = (
+                f"{os.fsdecode(replaced.name)} has been promoted already, and is newer than its replicas"
+            )
+            raise Refused(errno.EEXIST, f"{problem}; to go back to one, name it with --from")
+        newest = self._lineages.snapshots(branch.lineage, directory.id)[-1]
+        if newest.note.branch.supersedes(branch):
+            problem = f"the snapshot {os.fsdecode(newest.inode.name)} is newer than every replica"
+            raise Refused(errno.EEXIST, f"{problem}; name it, or a replica, with --from")
 
     def _given(self, inode: Inode) -> Snapshot:
         note = self._notes.of(inode)

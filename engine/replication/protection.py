@@ -212,7 +212,7 @@ class Protection:
             snapshots = [
                 each
                 for each in self._lineages.snapshots(branch.lineage)
-                if each.note.branch == branch or each.note.branch.term < branch.term
+                if each.note.branch == branch or branch.supersedes(each.note.branch)
             ]
             await self._lineages.prune(
                 snapshots, found.policy.keep, partial(self._is_spared, branch), on_pruned

@@ -40,6 +40,10 @@ class Branch(NamedTuple):
     # Tells apart two promotions that did not know of each other, and so have the same term.
     id: bytes
 
+    def supersedes(self, other: "Branch") -> bool:
+        """Returns whether this is a later branch of the same lineage."""
+        return self.lineage == other.lineage and self.term > other.term
+
 
 class Rank(NamedTuple):
     """A snapshot's place in its lineage. The newest is the one with the highest, whatever the clocks said."""
@@ -80,6 +84,11 @@ class LunNote:
     shared_seconds: int = 0
     # The number of the snapshot whose transfer began last. The peer may have part of it, or all.
     sending: int = 0
+
+    @property
+    def last_rank(self) -> Rank:
+        """The rank of its last scheduled snapshot."""
+        return Rank(self.branch.term, self.sequence)
 
     @property
     def keys(self) -> Sequence[Hashable]:

@@ -16,6 +16,7 @@ from tests.engine.replicating import (
     new_machine,
     promote,
     protect,
+    rename,
     replicate,
     simulated,
     snapshot,
@@ -92,6 +93,33 @@ async def test_a_snapshot_is_not_promoted_beside_the_lun_whose_history_it_would_
         (made,) = await snapshot(pool)
         with pytest.raises(Refused, match="which is still here"):
             await promote(pool, b"other", made)
+
+
+@simulated
+async def test_an_old_replica_is_not_promoted_beside_the_lun_that_succeeded_it():
+    async with await mounted(1) as source, await mounted(2) as peer:
+        await protect(source, await rig.put(source, b"a", b"1"))
+        await replicate(source, Link(peer))
+        promoted = await promote(peer, b"a")
+        await rename(peer, b"a", b"renamed")
+        for name, chosen in ((b"a", None), (b"other", promoted.replica)):
+            with pytest.raises(Refused, match="renamed, which is still here"):
+                await promote(peer, name, chosen)
+
+
+@simulated
+async def test_a_promoted_lun_that_was_deleted_does_not_come_back_from_a_replica_older_than_its_snapshots():
+    async with await mounted(1) as source, await mounted(2) as peer:
+        await protect(source, await rig.put(source, b"a", b"1"))
+        await replicate(source, Link(peer))
+        await protect(peer, (await promote(peer, b"a")).lun, peer=None)
+        await write(peer, b"a", b"2")
+        (newer,) = await snapshot(peer)
+        await peer.namespace.unlink(rig.root(peer), b"a")
+        with pytest.raises(Refused, match=f"{newer.name.decode()} is newer than"):
+            await promote(peer, b"a")
+        await promote(peer, b"a", newer)
+        assert await rig.get(peer, b"a") == b"2"
 
 
 @simulated
