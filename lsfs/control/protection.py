@@ -13,14 +13,14 @@ import trio
 from engine.errors import Refused
 from engine.pool.parts import Pool
 from engine.replication.keeping import Keep
-from engine.replication.records import MOST_INTERVAL_SECONDS, NO_PEER, Policy, Rank
+from engine.replication.records import MOST_INTERVAL_SECONDS, NO_PEER, Policy
 from engine.volumes.inode import Inode
 from lsfs.control.access import Access
 from lsfs.control.exchange import Exchange
 from lsfs.control.peers import probe, require_daemons_user
 from lsfs.control.replies import PromoteResult
 from lsfs.peers.address import NO_PEER_NAME
-from lsfs.peers.report import ProtectedLun, describe_protected
+from lsfs.peers.report import ProtectedLun, describe_lun, describe_protected
 from lsfs.peers.scheduler import Scheduler
 from lsfs.peers.settings import Hooks, Settings, SettingsFile
 
@@ -122,22 +122,20 @@ class ProtectionCommands:
         counters = self._pool.context.counters
         before = counters.replication_bytes_sent
         exchange.track_progress(lambda: (counters.replication_bytes_sent - before, 0))
-        protection = self._replication.protection
-        begun = {note.branch: Rank(note.branch.term, note.sequence) for _, note, _ in protection.protected()}
-        await self._scheduler.run_round()
-        # A transfer that another command has cancelled leaves no error.
-        behind = [
-            await self._access.path(lun)
-            for lun, note, policy in protection.protected()
-            if policy.peer != NO_PEER and note.branch in begun
-            if not (note.shared_seconds and note.shared > begun[note.branch])
-        ]
+        protection, describe = (
+            self._replication.protection,
+            partial(describe_lun, self._pool, self._scheduler),
+        )
+        begun = {each.note.branch: describe(each) for each in protection.protected()}
+        unfinished = begun.keys() - await self._scheduler.run_round()
         await self._scheduler.prepare_report()
-        luns = describe_protected(self._pool, self._scheduler)
-        for lun in luns:
-            if lun["path"] in behind and not lun["error"]:
-                lun["error"] = "this round's snapshot has not reached the peer; run it again"
-        return luns
+        luns = {lun["path"]: lun for lun in describe_protected(self._pool, self._scheduler)}
+        for branch in unfinished:
+            # A LUN whose policy has ended meanwhile is shown as it was.
+            lun = describe(found) if (found := protection.find(branch)) else begun[branch]
+            lun["error"] = (found and lun["error"]) or "its round was cut short, as by a change of its policy"
+            luns[lun["path"]] = lun
+        return [luns[path] for path in sorted(luns)]
 
     async def promote(self, exchange: Exchange | None, path: str, replica: str | None) -> PromoteResult:
         await self._prepare()

@@ -4,7 +4,6 @@ import contextlib
 import json
 import sys
 from collections.abc import AsyncIterator
-from dataclasses import asdict
 from pathlib import Path
 
 import trio
@@ -13,33 +12,55 @@ from lsfs.peers import processes
 from lsfs.peers.settings import Hooks
 
 _HELPER = Path(__file__).with_name("hook_helper.py")
+_LOCK_NAME = "hooks.lock"
+# How long the helper may take to exit after its last report. It stays longer only to thaw after a late freeze.
+_EXIT_SECONDS = 1
 
 
 @contextlib.asynccontextmanager
-async def hooked(hooks: Hooks, paths: list[str], problems: list[str]) -> AsyncIterator[None]:
+async def hooked(
+    hooks: Hooks, pool: Path, luns: dict[str, bytes], problems: list[str]
+) -> AsyncIterator[None]:
     """Runs one hook before the block and the other after it, even if the first fails or the block is cancelled.
 
-    The hooks get the `paths` as their arguments. What goes wrong with them is added to `problems`.
+    `luns` has the lineage of each LUN by its path. The paths are the hooks' arguments. What goes wrong with the hooks
+    is added to `problems`.
     """
+    order = {
+        "before": hooks.before,
+        "after": hooks.after,
+        "timeout_seconds": hooks.timeout_seconds,
+        "paths": list(luns),
+        "lock_path": str(pool / _LOCK_NAME),
+        # A lineage is random, so its first bytes tell LUNs apart.
+        "lock_offsets": [int.from_bytes(lineage[:7], "little") for lineage in luns.values()],
+    }
     helper = await processes.start([sys.executable, "-I", "-S", str(_HELPER)], hooks.directory)
     assert helper.stdin and helper.stdout and helper.stderr
-    output = b""
+    stdout, output = helper.stdout, bytearray()
+
+    async def await_reports(count: int) -> None:
+        while output.count(b"\n") < count and (data := await stdout.receive_some()):
+            output.extend(data)
+
     try:
         with contextlib.suppress(trio.BrokenResourceError):
-            await helper.stdin.send_all(json.dumps(asdict(hooks) | {"paths": paths}).encode() + b"\n")
-        while b"\n" not in output and (data := await helper.stdout.receive_some()):
-            output += data
+            await helper.stdin.send_all(json.dumps(order).encode() + b"\n")
+        await await_reports(1)
         yield
     finally:
-        with trio.move_on_after(2 * hooks.timeout_seconds + 5, shield=True):
+        with trio.CancelScope(shield=True):
             await helper.stdin.aclose()
-            async for data in helper.stdout:
-                output += data
-            await helper.wait()
-        for stream in (helper.stdout, helper.stderr):
-            with trio.CancelScope(shield=True):
-                await stream.aclose()
+            # That is enough for the first hook, the tries of the second, and a last try that runs into its timeout.
+            with trio.move_on_after(3 * hooks.timeout_seconds + 5):
+                await await_reports(2)
+            with trio.move_on_after(_EXIT_SECONDS):
+                await helper.wait()
+            await stdout.aclose()
+            await helper.stderr.aclose()
         reports = output.split(b"\n")[:-1]
         problems += [problem for report in reports for problem in json.loads(report)]
         if len(reports) < 2:
-            problems.append("the process that runs the hooks was killed, so the guest may still be frozen")
+            problems.append(
+                "the process that runs the hooks was killed or hangs, so the guest may still be frozen"
+            )

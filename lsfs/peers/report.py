@@ -5,7 +5,7 @@ from typing import TypedDict
 
 from engine.pool.parts import Pool
 from engine.replication.protection import Protected
-from engine.replication.records import NO_PEER, Rank
+from engine.replication.records import NO_PEER
 from engine.volumes.inode import ORPHANS
 from lsfs.peers.scheduler import Scheduler, unknown_peer
 from lsfs.text import format_keep
@@ -31,7 +31,7 @@ def describe_protected(pool: Pool, scheduler: Scheduler) -> list[ProtectedLun]:
     """It never waits, and lists nothing until the notes have been loaded."""
     if not pool.replication.notes.is_loaded:
         return []
-    luns = [_describe(pool, scheduler, each) for each in pool.replication.protection.protected()]
+    luns = [describe_lun(pool, scheduler, each) for each in pool.replication.protection.protected()]
     for lun in pool.replication.notes.lost():
         if lun.parent != ORPHANS and not lun.is_snapshot:
             luns.append(
@@ -50,7 +50,7 @@ def describe_protected(pool: Pool, scheduler: Scheduler) -> list[ProtectedLun]:
     return sorted(luns, key=lambda lun: lun["path"])
 
 
-def _describe(pool: Pool, scheduler: Scheduler, protected: Protected) -> ProtectedLun:
+def describe_lun(pool: Pool, scheduler: Scheduler, protected: Protected) -> ProtectedLun:
     lun, note, policy = protected
     settings, has_peer = scheduler.settings, policy.peer != NO_PEER
     peer = settings.last.peer_with_id(policy.peer) if settings.last else None
@@ -69,7 +69,7 @@ def _describe(pool: Pool, scheduler: Scheduler, protected: Protected) -> Protect
         "keep": format_keep(policy.keep),
         "peer": peer.name if peer else None,
         "peer_pool_id": policy.peer.hex() if has_peer else None,
-        "last_snapshot": names.get(Rank(note.branch.term, note.sequence)),
+        "last_snapshot": names.get(note.last_rank),
         "last_replica": names.get(note.shared) if is_replicated else None,
         "lag_seconds": lag if is_replicated else None,
         "error": "; ".join(dict.fromkeys(problems)) or None,

@@ -170,7 +170,7 @@ class Scheduler:
     async def _keep_delivering(self, group: _Group) -> None:
         pause = math.inf
         notes = [each.note for each in self._members(group)]
-        if any(note.wall_seconds and note.shared != Rank(note.branch.term, note.sequence) for note in notes):
+        if any(note.wall_seconds and note.shared != note.last_rank for note in notes):
             group.delivery_due.wake()
         while True:
             with trio.move_on_after(pause):
@@ -179,13 +179,19 @@ class Scheduler:
             longer = _FIRST_RETRY_SECONDS if pause == math.inf else min(2 * pause, _LAST_RETRY_SECONDS)
             pause = longer if group.delivery_problems else math.inf
 
-    async def run_round(self) -> None:
-        """Snapshots, replicates and prunes every protected LUN now."""
+    async def run_round(self) -> set[Branch]:
+        """Snapshots, replicates and prunes every protected LUN now.
+
+        Returns the LUNs whose snapshot has been made, and has reached their peer if they have one. A round that
+        another command or the end of the mount cuts short may leave no problem behind, so only this tells.
+        """
+        made: dict[Branch, Rank] = {}
 
         async def run(group: _Group) -> None:
             is_delivered = False
             try:
-                await self._snapshot(group, only_if_due=False)
+                if await self._snapshot(group, only_if_due=False):
+                    made.update({each.note.branch: each.note.last_rank for each in self._members(group)})
                 await self._deliver(group)
                 is_delivered = not group.delivery_problems
             finally:
@@ -195,6 +201,12 @@ class Scheduler:
         async with trio.open_nursery() as nursery:
             for group in self._current_groups():
                 nursery.start_soon(run, group)
+        return {
+            note.branch
+            for _, note, policy in self._protection.protected()
+            if note.branch in made
+            if policy.peer == NO_PEER or (note.shared_seconds and note.shared >= made[note.branch])
+        }
 
     @contextlib.contextmanager
     def _noting(self, problems: list[str]) -> Iterator[None]:
@@ -226,9 +238,11 @@ class Scheduler:
             with self._noting(problems):
                 self._health.require_writable()
                 self._host.require_writable_mount()
-                async with self._frozen(members, problems):
-                    await self._host.flush_writes([each.lun for each in self._members(group)])
-                    made = await self._protection.snapshot(group.id)
+                # A pool that is too full for a snapshot is still pruned, since that may be what makes room.
+                with self._noting(problems):
+                    async with self._frozen(members, problems):
+                        await self._host.flush_writes([each.lun for each in self._members(group)])
+                        made = await self._protection.snapshot(group.id)
                 await self._prune(group)
             self._log(problems, group.snapshot_problems)
             group.snapshot_problems = problems
@@ -244,10 +258,14 @@ class Scheduler:
                     raise Refused(errno.ENOENT, "its hooks are not known on this host; protect it again")
         async with contextlib.AsyncExitStack() as stack:
             if hooks:
-                root = self._host.mount_point() or ""
-                paths = [os.path.join(root, await self._host.path(each.lun)) for each in members]
+                # The paths are absolute even without a mount, so that no name can pass for an option.
+                root = self._host.mount_point() or self.settings.directory
+                luns = {
+                    os.path.join(root, await self._host.path(lun)): note.branch.lineage
+                    for lun, note, _ in members
+                }
                 with self._noting(problems):
-                    await stack.enter_async_context(hooked(hooks, paths, problems))
+                    await stack.enter_async_context(hooked(hooks, self.settings.directory, luns, problems))
             yield
 
     async def _prune(self, group: _Group) -> None:

@@ -132,7 +132,7 @@ class SettingsFile:
     """It is read again for each use, so an edit needs no remount."""
 
     def __init__(self, directory: Path, pool_id: bytes) -> None:
-        self._path = directory / SETTINGS_NAME
+        self.directory, self._path = directory, directory / SETTINGS_NAME
         self._empty = Settings(pool_id.hex())
         self._changing = trio.Lock()
         # What the last reading gave, for a status that cannot wait.

@@ -21,7 +21,7 @@ from tests.mount.peering import (
     snapshots,
     ssh_link,
 )
-from tests.mount.site import REPOSITORY, wait_for
+from tests.mount.site import LSFS, PATIENCE_SECONDS, REPOSITORY, wait_for
 from tests.mount.standby import mount_with_standby, take_over
 
 MIB = 1 << 20
@@ -127,6 +127,26 @@ def test_a_peer_that_hangs_holds_up_nobody_and_removing_it_ends_its_transfer(hos
     )
     wait_for(lambda: not far.settled_status()["partial_replicas"])
     assert far.settled_status()["unique_bytes"] == 0
+
+
+@pytest.mark.parametrize("command", ["protect", "unprotect"])
+def test_replicate_fails_if_another_command_cancels_its_transfer(host, mount, link, command):
+    far = other_mount(host)
+    (mount / "a").touch()
+    add_peer(mount, far.point, link)
+    protect(mount, "a")
+    await_replica(mount)
+    (mount / "a").write_bytes(noise(256))
+    link.set_conditions(held_at=(cut := link.carried_bytes + MIB // 2))
+    replicate = host.start(*LSFS, "replicate", "mnt")
+    wait_for(lambda: link.carried_bytes >= cut)
+    if command == "protect":
+        protect(mount, "a")
+    else:
+        ask(mount, "unprotect", paths=["a"])
+    output, errors = replicate.communicate(timeout=PATIENCE_SECONDS)
+    assert (replicate.returncode, output) == (1, b"") and errors.startswith(b"lsfs: a: ")
+    link.kill_clients()
 
 
 def test_each_way_in_which_a_peer_fails_is_named_and_retried(host, mount, link):

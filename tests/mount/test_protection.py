@@ -4,16 +4,24 @@ import contextlib
 import os
 import signal
 import stat
+from pathlib import Path
 
 import pytest
 
 from tests.engine.rig import noise
 from tests.mount.peering import add_peer, ask, await_error, other_mount, protect, protected, snapshots
 from tests.mount.site import has_exited, wait_for
+from tests.mount.standby import mount_with_standby, take_over
 
 
 def lines(path):
     return path.read_text().splitlines() if path.exists() else []
+
+
+def waits_for_lock(path):
+    """Whether some process does, which /proc/locks shows with an arrow."""
+    locks = lines(Path("/proc/locks"))
+    return path.exists() and any("->" in lock and f":{path.stat().st_ino} " in lock for lock in locks)
 
 
 def test_the_schedule_survives_a_rename_and_a_remount_and_pruned_snapshots_leave_the_kernel_too(host, mount):
@@ -82,6 +90,54 @@ def test_the_second_hook_runs_whatever_becomes_of_the_first_or_of_the_snapshot(h
     protect(mount, "b", to="none", after="exit 4")
     assert "--after hook exited with 4" in host.lsfs("replicate", "mnt", code=1).stderr
     assert "thawed" not in (mount.pool / "peers.json").read_text()
+
+
+def test_a_guest_is_thawed_although_the_first_thaw_fails_or_the_freeze_outlives_its_hook(host, mount):
+    frozen, late = host / "frozen", host / "late"
+    (mount / "a").touch()
+    fails_once = f"mkdir {host / 'tried'} && exit 1; rm {frozen}"
+    protect(mount, "a", to="none", before=f"touch {frozen}", after=fails_once)
+    wait_for(lambda: snapshots(mount.point) and not frozen.exists(), 20)
+    # Like a process that waits in the kernel, this one survives the kill.
+    freeze = f"setsid sh -c 'until test -e {late}; do sleep 0.05; done; touch {frozen}; rm {late}' & wait"
+    protect(mount, "a", to="none", before=freeze, after=f"rm -f {frozen}", timeout_seconds=1)
+    assert "was stopped" in await_error(mount)
+    late.touch()
+    wait_for(lambda: not late.exists() and not frozen.exists(), 20)
+
+
+@pytest.mark.parametrize("interruption", ["takeover", "new policy"])
+def test_a_round_does_not_freeze_a_guest_that_an_interrupted_one_has_yet_to_thaw(host, interruption):
+    mount, log, go = mount_with_standby(host), host / "log", host / "go"
+    (mount / "a").touch()
+    hooks = {
+        "before": f"echo freeze >> {log}; until test -e {go}; do sleep 0.05; done",
+        "after": f"echo thaw >> {log}",
+    }
+    protect(mount, "a", to="none", **hooks)
+    wait_for(lambda: lines(log))
+    if interruption == "takeover":
+        take_over(mount)
+    else:
+        protect(mount, "a", to="none", **hooks)
+    wait_for(lambda: len(lines(log)) > 1 or waits_for_lock(mount.pool / "hooks.lock"))
+    go.touch()
+    wait_for(lambda: len(lines(log)) == 4)
+    assert lines(log) == ["freeze", "thaw"] * 2 and len(snapshots(mount.point)) == 1
+
+
+def test_a_pool_that_is_too_full_for_a_snapshot_is_still_pruned(host):
+    mount = host.new_mount(size="256M")
+    (mount / "a").touch()
+    protect(mount, "a", to="none")
+    wait_for(lambda: snapshots(mount.point))
+    ask(mount, "replicate")
+    for size in ("1M", "4k"):
+        host.run("dd", "if=/dev/urandom", f"of=mnt/filler-{size}", f"bs={size}", "oflag=direct", code=1)
+    assert "full" in ask(mount, "replicate")[0]["error"]
+    protect(mount, "a", to="none", keep=1)
+    ask(mount, "replicate")
+    assert len(snapshots(mount.point)) == 1
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM])
