@@ -102,11 +102,12 @@ def _run(command, directory):
         "docs/optimizing.md",
         "docs/tiers.md",
         "docs/peers.md",
+        "docs/upgrading.md",
     ],
 )
 def test_shell_examples_succeed(page, scratch):
     script = "".join(examples(page, "sh"))
-    assert " mount --create " in script
+    assert " mount " in script
     code, transcript = _run(["bash", "-euxo", "pipefail", "-c", script], scratch)
     assert code == 0, transcript[-4000:]
 
