@@ -37,8 +37,10 @@ def test_relative_links_lead_to_files_and_headings(page):
     assert not broken
 
 
-def test_the_readme_links_to_every_page():
-    assert {str(page.relative_to(ROOT)) for page in PAGES[1:]} <= set(_links(PAGES[0]))
+def test_every_page_is_linked_from_the_readme_or_from_the_page_that_it_is_part_of():
+    for page in PAGES[1:]:
+        index = PAGES[0] if page.parent.name == "docs" else page.parent.with_suffix(".md")
+        assert str(page.relative_to(index.parent)) in _links(index)
 
 
 def test_source_files_that_the_manual_names_exist():
