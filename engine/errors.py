@@ -23,6 +23,9 @@ class Refused(EngineError):
 class Corruption(EngineError):
     """Stored bytes are not what was written, and no copy or parity could restore them."""
 
+    # With these, code that catches both kinds of failed read can ask either what `Unavailable` is asked.
+    is_lasting, device_down = True, False
+
 
 class LostRegion(Corruption):
     """A region cannot be found, since the part of the directory that listed it was given up."""

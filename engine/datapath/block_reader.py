@@ -26,7 +26,7 @@ from engine.mapping.entries import (
 )
 from engine.mapping.layers import MOST_LAYERS, base_index, layer_index
 from engine.mapping.tree import Tree
-from engine.mapping.virtual_blocks import PLACES, VirtualBlocks
+from engine.mapping.virtual_blocks import VirtualBlocks
 from engine.metadata.recovery import Metadata
 from engine.storage.fetcher import each
 
@@ -39,7 +39,7 @@ class BlockReader:
         self, context: Context, metadata: Metadata, cache: WriteCache, trees: Tree, blocks: VirtualBlocks
     ) -> None:
         self._counters, self._faults = context.counters, context.faults
-        self._segments, self._cell = metadata.segment_reader, metadata.store.cell
+        self._segments = metadata.segment_reader
         self._cache = cache
         self._trees = trees
         self._blocks = blocks
@@ -109,9 +109,7 @@ class BlockReader:
 
     def virtual_block(self, address: int) -> bytes:
         """Returns the content of a virtual block that is in use."""
-        return self.stored_block(
-            address, self._cell(PLACES + 2 * address), self._cell(PLACES + 2 * address + 1)
-        )
+        return self.stored_block(address, *self._blocks.place(address))
 
     def stored_block(self, address: int, place: int, seal: int) -> bytes:
         """Returns a virtual block's verified content, and notes whether it could be read."""

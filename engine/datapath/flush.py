@@ -5,7 +5,6 @@ The steps are: complete the fragments, take digests, find duplicates, compress, 
 
 import contextlib
 import logging
-import math
 from collections.abc import AsyncIterator, Callable, Mapping
 from functools import partial
 
@@ -13,20 +12,19 @@ import numpy as np
 import trio
 
 from engine.arrays import BLOCK_BYTES, NO_WORDS, Bytes, Words, slices
-from engine.concurrency import side_by_side
 from engine.context import Context
-from engine.datapath.block_reader import BlockReader
+from engine.datapath.completion import Completer
 from engine.datapath.digests import Digests
+from engine.datapath.floods import FloodDetector
 from engine.datapath.lun import Attributes, Lun
 from engine.datapath.map_changes import NO_FRAGMENTS, MapChanges
-from engine.datapath.packing import Packing, in_parallel
-from engine.datapath.read import Reader
+from engine.datapath.packing import in_parallel
 from engine.datapath.reduction import Incoming, Plan, Reducer
 from engine.datapath.routing import Router
 from engine.datapath.write_cache import Batch, WriteCache
 from engine.dedup.index import Index
 from engine.encoding.hash_tables import DISCARDED_SLOT
-from engine.errors import Corruption, Unavailable
+from engine.errors import Unavailable
 from engine.health import Chore
 from engine.invariants import require
 from engine.mapping.entries import first_below
@@ -38,11 +36,7 @@ from engine.storage.fetcher import each
 log = logging.getLogger("lsfs")
 
 _ATTEMPTS = 3
-_FRAGMENTS_PER_WORKER = 512
-# Those that need a device are completed in looks of this many, so that no request waits a millisecond for one.
-_FRAGMENTS_PER_LOOK = 32
-# For each core. From this rate on, zstd on lone blocks would take about a fifth of the machine from the clients.
-_STORM_BLOCKS_PER_SECOND = 10_000
+_RETRY_SECONDS = 0.1
 
 
 class Flusher:
@@ -54,8 +48,7 @@ class Flusher:
         trees: Tree,
         blocks: VirtualBlocks,
         index: Index,
-        reader: Reader,
-        block_reader: BlockReader,
+        completer: Completer,
         reducer: Reducer,
         router: Router,
         save: Callable[[Lun, Attributes | None], None],
@@ -67,12 +60,11 @@ class Flusher:
         self._trees = trees
         self._blocks = blocks
         self._index = index
-        self._reader, self._block_reader = reader, block_reader
+        self._completer = completer
         self._reducer = reducer
         self._router = router
         self._save = save
-        self._planned_at = -math.inf
-        self._storming = self._was_awaited = False
+        self._floods = FloodDetector(context.runtime.cores)
         # Held while a batch is being flushed.
         self.lock = trio.Lock()
         self.chore = Chore(context.health, self._keep_up)
@@ -93,7 +85,8 @@ class Flusher:
         With `urgent` a client waits for it, which may justify deferring writes.
         """
         batch = self._cache.frozen or self._cache.active
-        self._was_awaited |= urgent and 2 * self._cache.block_count > 3 * self._cache.batch_blocks
+        if urgent and 2 * self._cache.block_count > 3 * self._cache.batch_blocks:
+            self._floods.note_waiting_writer()
         async with self.lock:
             if batch is self._cache.active and batch.luns:
                 self._cache.freeze()
@@ -116,8 +109,8 @@ class Flusher:
         await self._index.prepare()
         incoming = Incoming(digests, numbers, slots, int(np.count_nonzero(slots == DISCARDED_SLOT)))
         plan = await self._fetcher.look(self._reducer.planner(incoming, pin))
-        plan.packing.lz4_for_lone_blocks = self._storming = self._is_storm(batch, plan.packing)
-        await self._run(len(plan.new), plan.packing.compress)
+        is_flood = self._floods.judge(plan.packing.breaks, 2 * batch.block_count >= self._cache.batch_blocks)
+        await self._run(len(plan.new), partial(plan.packing.compress, lz4_for_lone_blocks=is_flood))
         await self._unshare(changes)
         async with contextlib.AsyncExitStack() as afterwards:
             async with self._destager.prepared(
@@ -139,67 +132,11 @@ class Flusher:
         for (lun, rows), deferred in zip(contents, routes, strict=True):
             fragments = NO_FRAGMENTS
             if (is_fragment := self._cache.fragment_flags[rows[:, 1]]).any():
-                fragments = await self._complete_all(lun, rows[is_fragment], urgent)
+                fragments = await self._completer.complete(lun, rows[is_fragment], urgent)
                 is_whole = ~self._cache.fragment_flags[rows[:, 1]]
                 rows, deferred = rows[is_whole], deferred[is_whole]
             changes.append(MapChanges(self._trees, lun, rows, deferred, lun.frozen.discarded, fragments))
         return changes
-
-    async def _complete_all(self, lun: Lun, rows: Words, urgent: bool) -> Words:
-        """Reads the missing bytes of fragments into the cache. Returns those that must be stored as they are."""
-        # An earlier attempt at this batch may have taken digests of the fragments as they were then.
-        self._cache.digests.forget(np.concatenate((rows[:, 1], rows[:, 1] + 1)))
-        # Asking for a block that the host has not cached starts a read, so a second pass finds most of those.
-        for _ in range(2):
-            await self._complete_cached(lun, rows[self._cache.fragment_flags[rows[:, 1]]])
-        left: list[list[int]] = []
-        for some in slices(rows[self._cache.fragment_flags[rows[:, 1]]], _FRAGMENTS_PER_LOOK):
-            await trio.lowlevel.checkpoint()
-            left += filter(
-                None,
-                await self._fetcher.look(partial(each, partial(self._complete, lun, urgent), some.tolist())),
-            )
-        self._counters.fragments_completed += len(rows) - len(left)
-        if left:
-            await self._router.start_deferring()
-        return np.array(left, np.int64).reshape(-1, 3)
-
-    async def _complete_cached(self, lun: Lun, rows: Words) -> None:
-        """Completes the fragments that need no wait for a device, on every core. It may leave any undone."""
-        cores = self._context.runtime.cores
-        share = max(self._context.settings.offload_blocks, min(_FRAGMENTS_PER_WORKER, -(-len(rows) // cores)))
-        with contextlib.suppress(MemoryError, RuntimeError):
-            await side_by_side(
-                partial(self._reader.complete_fragments, lun), list(slices(rows, share)), cores
-            )
-
-    def _complete(self, lun: Lun, urgent: bool, row: list[int]) -> list[int] | None:
-        number, slot = row
-        if not self._cache.is_fragment(slot):
-            return None
-        fragment = self._cache.fragment(slot)
-        try:
-            self._block_reader.complete(lun, number, fragment)
-        except (Corruption, Unavailable) as error:
-            if isinstance(error, Unavailable):
-                self._router.require_deferrable(error, urgent)
-            return [number, slot, fragment.absorbed]
-        self._cache.mark_whole(lun, [slot])
-        return None
-
-    def _is_storm(self, batch: Batch, packing: Packing) -> bool:
-        """Returns whether a full-sized batch is part of a flood of scattered new blocks.
-
-        It is if they came at a high rate since the flush before, or if writers have waited for the cache meanwhile.
-        """
-        now = trio.current_time()
-        seconds, self._planned_at = now - self._planned_at, now
-        # A storm lasts down to half the rate. Else one stall would bring zstd back, and zstd keep the rate low.
-        rate = _STORM_BLOCKS_PER_SECOND * self._context.runtime.cores / (2 if self._storming else 1)
-        is_full = 2 * batch.block_count >= self._cache.batch_blocks
-        lone_count, was_awaited, self._was_awaited = int(packing.breaks.sum()), self._was_awaited, False
-        holds_up_writers = was_awaited and 2 * lone_count > len(packing.breaks)
-        return is_full and (holds_up_writers or lone_count > seconds * rate)
 
     @contextlib.asynccontextmanager
     async def _digesting_ahead(self) -> AsyncIterator[None]:
@@ -229,7 +166,7 @@ class Flusher:
                     raise
                 log.warning("a worker failed (%r); doing its batch again", error)
                 self._counters.batches_redone += 1
-                await trio.sleep(0.1)
+                await trio.sleep(_RETRY_SECONDS)
 
     def prepare_now(self, lun: Lun, contents: Mapping[int, Bytes]) -> None:
         """The look for `store_now`."""

@@ -54,18 +54,16 @@ class Packing:
     zstd_level: int = kernel.QUICK_ZSTD_LEVEL
     # If set, two groups that have much in common become one, which is compressed at this level.
     wide_zstd_level: int = 0
-    # Set during a flood of random writes, when zstd would take the time from the clients.
-    lz4_for_lone_blocks: bool = False
 
     def __post_init__(self) -> None:
         self._places = np.empty(len(self.slots), np.int64)
         self._lengths = np.empty(len(self.slots), np.int64)
 
-    def compress(self, part: slice) -> None:
+    def compress(self, part: slice, lz4_for_lone_blocks: bool = False) -> None:
         """Compresses some of the blocks. Several threads may run it at once, on parts that do not overlap."""
         inputs = self.slots[part], self.pairs[part], self.breaks[part].view(np.uint8)
         outputs = self._places[part], self._lengths[part]
-        codecs = self.codec, LZ4 if self.lz4_for_lone_blocks and self.codec == ZSTD else self.codec
+        codecs = self.codec, LZ4 if lz4_for_lone_blocks and self.codec == ZSTD else self.codec
         levels = self.zstd_level, self.wide_zstd_level
         kernel.pack(self.blocks, *inputs, *codecs, self.out, part.start * BLOCK_BYTES, *outputs, *levels)
 

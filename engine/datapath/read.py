@@ -148,7 +148,7 @@ class Reader:
             try:
                 read.supply(position, await self.fetch_block(lun, first + position, offset, length))
             except (Corruption, Unavailable) as error:
-                if isinstance(error, Corruption) or not error.device_down:
+                if not error.device_down:
                     await self._note_faults(lun, [first + later for later in positions[done + 1 :]])
                 raise
 

@@ -23,6 +23,8 @@ POOL_FULL = "the pool is full; delete LUNs or snapshots, discard unused blocks, 
 
 
 class Space:
+    """Accounts for the pool's space, admits writers by credit, and has them wait for the collector."""
+
     def __init__(self, context: Context, metadata: Metadata, cache: WriteCache, shortage: Wakeup) -> None:
         """`shortage` wakes the collector, whenever free segments are few."""
         self._context = context
@@ -46,6 +48,11 @@ class Space:
         return policy.reserve_segments(len(self._descriptors))
 
     @property
+    def low_reserve_segments(self) -> int:
+        """The part of the reserve that background work leaves to collection."""
+        return self.reserve_segments * 3 // 4
+
+    @property
     def capacity_bytes(self) -> int:
         return policy.capacity_bytes(len(self._descriptors), self.segment_bytes)
 
@@ -55,7 +62,7 @@ class Space:
 
     @property
     def metadata_bytes(self) -> int:
-        """With the second copies that the pool keeps, or will once it has the room."""
+        """The live metadata, with the second copies that the pool keeps, or will once it has the room."""
         live, counts = self._descriptors.live_bytes, self._descriptors.segment_count
         table_bytes = counts[Kind.TABLE] * self._segments.slot_bytes
         copied_bytes = live[Kind.TREE_PAGES] + live[Kind.BLOCK_PAGES] + table_bytes
@@ -66,20 +73,24 @@ class Space:
         )
 
     @property
+    def used_bytes(self) -> int:
+        return self.data_bytes + self.metadata_bytes
+
+    @property
     def free_bytes(self) -> int:
         """What can still be stored, once garbage is collected, if the host has the room."""
-        free = self.capacity_bytes - self.data_bytes - self.metadata_bytes
+        free = self.capacity_bytes - self.used_bytes
         return max(
             0, min(free, self._host_segments() * self.segment_bytes) - self._cache.block_count * BLOCK_BYTES
         )
 
     @property
     def metadata_segments_left(self) -> int:
-        """How many more the boot area can list."""
+        """How many more segments of metadata the boot area can list."""
         return self._checkpoints.listable_segments
 
     def _host_segments(self) -> int:
-        """Segments that the host has room for, less those in memory and as many as may be open.
+        """Returns how many segments the host has room for, less those in memory and as many as may be open.
 
         Free slots that await punching do not count: a short segment leaves most of its slot a hole.
         """
@@ -127,7 +138,7 @@ class Space:
 
     @property
     def _live_segments(self) -> int:
-        return (self.data_bytes + self.metadata_bytes) // self.segment_bytes
+        return self.used_bytes // self.segment_bytes
 
     def _headroom_left(self) -> float:
         headroom = policy.headroom_segments(
@@ -139,7 +150,7 @@ class Space:
     @property
     def is_reserve_low(self) -> bool:
         """Whether background work that takes segments should wait for collection."""
-        return self._descriptors.free_count < self.reserve_segments * 3 // 4
+        return self._descriptors.free_count < self.low_reserve_segments
 
     def _set_aside_bytes(self) -> int:
         return self._deltas.page_count * BLOCK_BYTES * (1 + self._segments.keeps_copies)
@@ -157,7 +168,7 @@ class Space:
         if self._credit_blocks < block_count:
             if self._paced_until and trio.current_time() < self._paced_until:
                 return False
-            room = min(self.spare_bytes(), self.capacity_bytes - self.data_bytes - self.metadata_bytes)
+            room = min(self.spare_bytes(), self.capacity_bytes - self.used_bytes)
             if self._segments.host_full or self.metadata_segments_left < policy.FEWEST_DESCRIPTORS:
                 room = 0
             if (headroom := self._headroom_left()) < 1:
@@ -210,7 +221,7 @@ class Space:
                     is_paged = self._checkpoints.ledger.is_paged
                     advice = "delete LUNs or snapshots" if is_paged else "run 'lsfs upgrade'"
                     raise NoSpace(f"{_BOOT_FULL}; {advice}")
-                roomy = self.capacity_bytes - self.data_bytes - self.metadata_bytes > 2 * self.segment_bytes
+                roomy = self.capacity_bytes - self.used_bytes > 2 * self.segment_bytes
                 on_host = self._segments.host_full or (self.is_host_bound and roomy)
                 raise NoSpace(HOST_FULL if on_host else POOL_FULL)
             self._context.counters.space_waits += 1
@@ -226,6 +237,7 @@ class Space:
         return starved
 
     def end_round(self, futile: bool) -> None:
+        """Records the end of a round. A `futile` one gives ENOSPC to the writers that were waiting when it began."""
         if futile:
             self._last_futile_round = self._rounds
         self._context.health.notify()

@@ -44,9 +44,7 @@ def _unless_unreadable(look: Callable[[], T], instead: T) -> T:
     """What cannot be read is passed over, unless it may soon answer again."""
     try:
         return look()
-    except Corruption:
-        return instead
-    except Unavailable as error:
+    except (Corruption, Unavailable) as error:
         if not error.is_lasting:
             raise
         return instead

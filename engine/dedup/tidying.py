@@ -106,7 +106,7 @@ class Tidier:
             rows = merged_rows(self._levels, sources, hidden, self._fetcher, self._counters, may_be_in_use)
             await self._writer.write(rows, sources[-1].generation, sources, between_pieces)
         except (Corruption, Unavailable) as error:
-            if isinstance(error, Unavailable) and not error.is_lasting:
+            if not error.is_lasting:
                 raise
             self.give_up(error)
             return True
@@ -160,7 +160,7 @@ class Tidier:
         try:
             ranges = await self._fetcher.look(partial(self._overlay.unindexed_in, number))
         except (Corruption, Unavailable) as error:
-            if isinstance(error, Unavailable) and not error.is_lasting:
+            if not error.is_lasting:
                 raise
             return self.give_up(error)
         if not len(ranges):

@@ -172,7 +172,7 @@ class Collector:
             try:
                 await self._evacuator.move(evacuation)
             except (Corruption, Unavailable) as error:
-                if isinstance(error, Unavailable) and not error.is_lasting:
+                if not error.is_lasting:
                     raise
                 log.error("cannot move what was collected: %s", error)
                 failures = {segment: Unavailable(str(error), LASTING_SECONDS) for segment in done}

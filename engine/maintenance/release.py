@@ -114,7 +114,7 @@ class Releaser:
             try:
                 return summaries.suspects_in(number)
             except (Corruption, Unavailable) as error:
-                if isinstance(error, Unavailable) and not error.is_lasting:
+                if not error.is_lasting:
                     self._postpone()
                     return None
                 return NO_WORDS

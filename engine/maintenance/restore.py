@@ -13,13 +13,13 @@ from engine.dedup.index import Index
 from engine.encoding.cell_words import PAGE_CELLS, kind_of
 from engine.errors import Corruption, Unavailable
 from engine.maintenance.paging import Paging
-from engine.mapping.virtual_blocks import VirtualBlocks
+from engine.mapping.virtual_blocks import FINGERPRINT_CELLS, VirtualBlocks
 from engine.metadata.descriptor_pages import is_descriptor_page
 from engine.metadata.pages import PageKind, describe, is_index, is_summary
 from engine.metadata.recovery import Metadata
 from engine.storage.fetcher import each
 
-_FINGERPRINTS_PER_PAGE = PAGE_CELLS // 4
+_FINGERPRINTS_PER_PAGE = PAGE_CELLS // FINGERPRINT_CELLS
 
 
 class Restorer:

@@ -31,7 +31,10 @@ _COMMIT_AFTER_TICKS = 2
 _COLLECT_EVERY_TICKS = 3
 _SETTLE_AFTER_TICKS = 10
 _PUNCHED_TOGETHER = 64
-_NEARLY_FULL = 0.9
+# The warning that the pool is nearly full is repeated only after it has been emptier by the margin.
+_NEARLY_FULL, _WARNING_MARGIN = 0.9, 0.05
+# Tidying the index and destaging make garbage of their own, which takes further rounds.
+_SETTLING_PASSES = 3
 
 
 class Upkeep:
@@ -123,11 +126,11 @@ class Upkeep:
             await self._segments.return_to_host(max(1, min(surplus, _PUNCHED_TOGETHER, spare // 4)))
 
     def _watch_space(self) -> None:
-        used = self._space.data_bytes + self._space.metadata_bytes
+        used = self._space.used_bytes
         fullness = used / max(1, used + self._space.free_bytes)
         if fullness >= _NEARLY_FULL and not self._warned:
             log.warning("the pool is %d%% full; writes will fail with ENOSPC when it is full", 100 * fullness)
-        self._warned = fullness >= _NEARLY_FULL - 0.05 * self._warned
+        self._warned = fullness >= _NEARLY_FULL - _WARNING_MARGIN * self._warned
 
     async def settle(self) -> None:
         """Flushes, releases, destages and collects until nothing worthwhile is left, or can be read."""
@@ -135,7 +138,7 @@ class Upkeep:
         await unless_unreadable(self._namespace.reap)
         await unless_unreadable(self._log.checkpoint)
         # Clients that keep writing keep making garbage, so the rounds are bounded by what is there now.
-        for _ in range(3):
+        for _ in range(_SETTLING_PASSES):
             for _ in range(self._segments.descriptors.high + 1):
                 if not await unless_unreadable(partial(self._collector.round, Effort.THOROUGH)):
                     break

@@ -19,7 +19,7 @@ from engine.health import Wakeup
 from engine.mapping.counts import UNREFERENCED
 from engine.mapping.summaries import TOTAL_USED, USED
 from engine.mapping.tree import FIRST_PAGE, Tree
-from engine.mapping.virtual_blocks import PLACES, VirtualBlocks
+from engine.mapping.virtual_blocks import VirtualBlocks
 from engine.metadata.recovery import Metadata
 
 _SHARE_OF_CACHE = 1 / 4
@@ -65,6 +65,5 @@ class Preloader:
         self._store.get_advice(first_cell_of(FIRST_PAGE + numbers[counts > UNREFERENCED]))
 
     def _load_places(self, count_pages: Words) -> None:
-        """A page of counts has two pages of places beside it."""
         count_pages = count_pages[self._blocks.counts.summaries.get_advice(count_pages, missing=0) & USED > 0]
-        self._store.get_advice(PLACES + first_cell_of((2 * count_pages[:, None] + np.arange(2)).ravel()))
+        self._blocks.preload_places(count_pages)

@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from engine.arrays import NO_WORDS, Mask, Words, distinct
+from engine.arrays import NO_WORDS, Mask, Word, Words, distinct
 from engine.encoding.block_words import blocks_in_group, bytes_in_group, segment_of
-from engine.encoding.cell_words import PAGE_CELLS
+from engine.encoding.cell_words import PAGE_CELLS, first_cell_of, page_of
 from engine.errors import Corruption, Unavailable
 from engine.faults import Faults
 from engine.mapping.counts import Counts
@@ -23,9 +23,27 @@ from engine.storage.fetcher import each
 from engine.storage.ledger.descriptor_table import Descriptors
 from engine.storage.stream import ID_BYTES
 
-PLACES = PageKind.PLACES.first_cell
+_PLACES = PageKind.PLACES.first_cell
 _FINGERPRINTS = PageKind.FINGERPRINTS.first_cell
-_PAIR, _QUAD = np.arange(2), np.arange(4)
+# The cells that each address has: a place and a seal, and the 256 bits of a fingerprint.
+_PLACE_CELLS, FINGERPRINT_CELLS = 2, 4
+_PAIR, _QUAD = np.arange(_PLACE_CELLS), np.arange(FINGERPRINT_CELLS)
+
+
+def _place_cell(address: Word) -> Word:
+    """Returns the cell with a block's place. Its seal follows."""
+    return _PLACES + _PLACE_CELLS * address
+
+
+def _fingerprint_cell(address: Word) -> Word:
+    return _FINGERPRINTS + FINGERPRINT_CELLS * address
+
+
+def _pages_beside(count_page: int) -> list[int]:
+    """Returns the pages of places and of fingerprints for the addresses of one page of counts."""
+    first = first_cell_of(count_page)
+    places, fingerprints = page_of(_place_cell(first)), page_of(_fingerprint_cell(first))
+    return [*range(places, places + _PLACE_CELLS), *range(fingerprints, fingerprints + FINGERPRINT_CELLS)]
 
 
 def live_shares(places: Words, seals: Words) -> Words:
@@ -41,7 +59,7 @@ class VirtualBlocks:
         self._store = store
         self._descriptors = descriptors
         summaries = Summaries(store, PageKind.BLOCK_SUMMARIES, PageKind.BLOCK_TOTALS, is_paged)
-        self.counts = Counts(store, PageKind.BLOCK_COUNTS, summaries, self._pages_beside)
+        self.counts = Counts(store, PageKind.BLOCK_COUNTS, summaries, _pages_beside)
         self._pinned: list[Words] = []
         # Blocks that were found damaged, and whose fingerprints have not been erased yet.
         self.damaged: set[int] = set()
@@ -69,34 +87,36 @@ class VirtualBlocks:
         """Returns whether a segment may have been given blocks since `track_filling`."""
         return self._filled is None or segment in self._filled
 
-    @staticmethod
-    def _pages_beside(count_page: int) -> list[int]:
-        return [
-            *range(
-                PageKind.PLACES.first_page + 2 * count_page, PageKind.PLACES.first_page + 2 * count_page + 2
-            ),
-            *(PageKind.FINGERPRINTS.first_page + 4 * count_page + part for part in range(4)),
-        ]
-
     def places(self, addresses: Words) -> tuple[Words, Words]:
         """A look that returns the place and the seal of each address. Both are 0 where the page is damaged."""
-        pairs = self._store.get((PLACES + 2 * addresses[:, None] + _PAIR).ravel(), missing=0)
+        pairs = self._store.get((_place_cell(addresses[:, None]) + _PAIR).ravel(), missing=0)
         return pairs[0::2], pairs[1::2]
+
+    def place(self, address: int) -> tuple[int, int]:
+        """A look that returns one block's place and seal. It raises Corruption if their page is damaged."""
+        cell = _place_cell(address)
+        return self._store.cell(cell), self._store.cell(cell + 1)
+
+    def preload_places(self, count_pages: Words) -> None:
+        """A look that loads what it can of the places of the blocks that some pages of counts cover."""
+        firsts = _place_cell(first_cell_of(count_pages))
+        self._store.get_advice((firsts[:, None] + first_cell_of(_PAIR)).ravel())
 
     def occupy(self, addresses: Words, places: Words, seals: Words) -> None:
         """Gives blocks their places, and adds them to the live bytes of their segments."""
         self._descriptors.add_live_many(segment_of(places), live_shares(places, seals))
         if self._filled is not None:
             self._filled.update(distinct(segment_of(places)).tolist())
-        cells = PLACES + 2 * addresses[:, None] + _PAIR
+        cells = _place_cell(addresses[:, None]) + _PAIR
         self._store.set(cells.ravel(), np.column_stack((places, seals)).ravel())
 
     def set_fingerprints(self, addresses: Words, fingerprints: Words) -> None:
-        self._store.set((_FINGERPRINTS + 4 * addresses[:, None] + _QUAD).ravel(), fingerprints.ravel())
+        self._store.set((_fingerprint_cell(addresses[:, None]) + _QUAD).ravel(), fingerprints.ravel())
 
     def fingerprints(self, addresses: Words) -> Words:
         """A look that returns a row for each address. It is zeros if it cannot be read."""
-        return self._store.get_advice((_FINGERPRINTS + 4 * addresses[:, None] + _QUAD).ravel()).reshape(-1, 4)
+        cells = _fingerprint_cell(addresses[:, None]) + _QUAD
+        return self._store.get_advice(cells.ravel()).reshape(cells.shape)
 
     def are_in_use(self, addresses: Words, if_unknown: bool = False) -> Mask:
         """A look that returns which addresses are in use, and `if_unknown` for those whose counts cannot be read."""
@@ -111,7 +131,7 @@ class VirtualBlocks:
         order = addresses.argsort()
         order = order[(addresses[order] >= 0) & (addresses[order] < self.counts.high)]
         order = order[(self.fingerprints(addresses[order]) == fingerprints[order]).all(axis=1)]
-        cells = np.concatenate((self.counts.first_cell + addresses[order], PLACES + 2 * addresses[order] + 1))
+        cells = np.concatenate((self.counts.first_cell + addresses[order], _place_cell(addresses[order]) + 1))
         order = order[self._store.get_advice(cells).reshape(2, -1).all(axis=0)]
         if self.damaged or self._faults.unreadable_blocks:
             bad = (self.damaged, self._faults.unreadable_blocks)
@@ -127,7 +147,7 @@ class VirtualBlocks:
             with contextlib.suppress(Corruption, Unavailable):
                 self._descriptors.get(segment)
 
-        each(read, distinct(segment_of(self._store.get_advice(PLACES + 2 * addresses))).tolist())
+        each(read, distinct(segment_of(self._store.get_advice(_place_cell(addresses)))).tolist())
 
     @property
     def block_count(self) -> int:
@@ -146,7 +166,7 @@ class VirtualBlocks:
         """
         addresses = np.arange(count_page * PAGE_CELLS, (count_page + 1) * PAGE_CELLS)
         addresses = addresses[self.counts.get(addresses, missing=0) > 0]
-        prefixes = self._store.get(_FINGERPRINTS + 4 * addresses, missing=0)
+        prefixes = self._store.get(_fingerprint_cell(addresses), missing=0)
         return addresses[prefixes != 0], prefixes[prefixes != 0]
 
     def note_lost(self, addresses: list[int]) -> None:
@@ -158,7 +178,7 @@ class VirtualBlocks:
     def forget_damaged(self, most: int) -> None:
         """Erases the fingerprints of damaged blocks, so that nothing is ever deduplicated against them."""
         addresses = [self.damaged.pop() for _ in range(min(most, len(self.damaged)))]
-        self._store.set(_FINGERPRINTS + 4 * np.array(addresses, np.int64), 0)
+        self._store.set(_fingerprint_cell(np.array(addresses, np.int64)), 0)
 
     def vacate(self, places: Words, seals: Words) -> None:
         """Takes blocks off the live bytes of their segments. Those whose place is unknown leak."""
@@ -173,6 +193,6 @@ class VirtualBlocks:
             self._faults.clear_blocks(addresses.tolist())
         emptied = self.counts.free(addresses)
         for count_page in emptied.tolist():
-            for page in self._pages_beside(count_page):
+            for page in _pages_beside(count_page):
                 self._store.delete(page)
         return emptied

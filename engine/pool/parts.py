@@ -6,6 +6,7 @@ from functools import partial
 from engine.bucket.storage import BucketStorage
 from engine.context import Context
 from engine.datapath.block_reader import BlockReader
+from engine.datapath.completion import Completer
 from engine.datapath.flush import Flusher
 from engine.datapath.order import Order
 from engine.datapath.read import Reader
@@ -93,18 +94,9 @@ class Pool:
         self.reader = reader = Reader(context, metadata, cache, views, block_cache, block_reader)
         reducer = Reducer(context, metadata, blocks, index, block_reader, codec)
         router = Router(context, members, fetcher, trees)
+        completer = Completer(context, fetcher, cache, reader, block_reader, router)
         self.flusher = flusher = Flusher(
-            context,
-            metadata,
-            cache,
-            trees,
-            blocks,
-            index,
-            reader,
-            block_reader,
-            reducer,
-            router,
-            catalog.save_flushed,
+            context, metadata, cache, trees, blocks, index, completer, reducer, router, catalog.save_flushed
         )
         self.log = log = WriteLog(context, storage.write_log, metadata, flusher.drain)
         commits: Commits = log

@@ -152,7 +152,7 @@ class Merger:
                 # Merging the blocks that are whole by now frees their bases, which may make room for the others.
                 return error
             except (Corruption, Unavailable) as error:
-                if isinstance(error, Unavailable) and error.device_down:
+                if error.device_down:
                     raise
                 failure = error
         return failure

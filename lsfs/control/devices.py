@@ -11,7 +11,7 @@ import trio
 
 from engine.errors import Refused
 from engine.maintenance.bucket_upkeep import BucketUpkeep
-from engine.maintenance.reshaping.reshaper import Loss
+from engine.maintenance.reshaping.loss import Loss
 from engine.pool.directory import MAX_MEMBER_BYTES, new_member
 from engine.pool.parts import Pool
 from engine.storage.deletion import notice_deletions

@@ -4,7 +4,7 @@ import pytest
 import trio
 
 from engine.datapath.block_reader import BlockReader
-from engine.datapath.flush import Flusher
+from engine.datapath.completion import Completer
 from engine.datapath.operations import Write
 from engine.datapath.write import Writer
 from engine.datapath.write_log import WriteLog
@@ -132,7 +132,7 @@ async def test_fragments_of_one_block_in_both_batches_read_in_their_order(random
 
 @simulated(
     damage_stops_the_flush=Mutation(
-        Flusher, "_complete", "except (Corruption, Unavailable) as", "except Unavailable as"
+        Completer, "_complete_one", "except (Corruption, Unavailable) as", "except Unavailable as"
     )
 )
 async def test_a_small_write_to_a_damaged_block_can_be_read_back_and_survives_a_crash(random):

@@ -8,6 +8,7 @@ import pytest
 import trio
 
 from engine.errors import Refused
+from engine.maintenance.blame import Blame
 from engine.maintenance.evacuate import Evacuator
 from engine.maintenance.reshaping.rebuild import Rebuild
 from engine.maintenance.reshaping.reshaper import Reshaper
@@ -101,7 +102,7 @@ async def test_collection_keeps_a_segment_whose_copies_do_not_read_back(random):
         assert left and await get(pool, b"a") == data
 
 
-@simulated(blamed_late=Mutation(Reshaper, "_describe", "words(*tree_pages)", "words()"))
+@simulated(blamed_late=Mutation(Blame, "find", "PAGE | tree_pages", "NO_WORDS"))
 async def test_a_leaf_that_answers_again_only_after_it_was_copied_still_keeps_the_old_disk(random):
     machine = await machine_with_a_bad_leaf()
     (old,) = machine.disks
@@ -123,7 +124,10 @@ async def test_a_leaf_that_answers_again_only_after_it_was_copied_still_keeps_th
 
 @simulated(
     unverified=Mutation(
-        Reshaper, "_replace", "uncopied = await rebuild.fill(self._show)", "uncopied = Uncopied()"
+        Reshaper,
+        "_replace",
+        "uncopied = await rebuild.fill(self._set_progress)",
+        "from engine.maintenance.reshaping.rebuild import Uncopied; uncopied = Uncopied()",
     )
 )
 async def test_replace_verifies_what_its_own_checkpoint_wrote(random):

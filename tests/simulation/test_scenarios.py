@@ -121,8 +121,8 @@ async def test_the_batch_of_a_worker_that_fails_is_done_again(random):
     machine, data = await Machine.formatted(random, offload_blocks=2), random.randbytes(6 * BLOCK)
     compress, failures = Packing.compress, [MemoryError(), RuntimeError("can't start new thread")]
 
-    def failing(packing, part):
-        compress(packing, part)
+    def failing(packing, part, **options):
+        compress(packing, part, **options)
         if failures:
             raise failures.pop()
 

@@ -123,9 +123,7 @@ class Deduplicator:
         def has_copies(page: int) -> bool:
             try:
                 return len(self._copies_in(self._store.build(FIRST_PAGE + page))[0]) > 0
-            except Corruption:
-                return False
-            except Unavailable as error:
+            except (Corruption, Unavailable) as error:
                 if error.device_down:
                     raise
                 return not error.is_lasting

@@ -36,6 +36,8 @@ from engine.volumes.catalog import Catalog
 log = logging.getLogger("lsfs")
 
 Stage = Literal["searching", "merging", "rewriting"]
+# Where each stage begins in a pass, and how long it is. Rewriting takes most of the time.
+_THOUSANDTHS = {"searching": (0, 100), "merging": (100, 100), "rewriting": (200, 800)}
 # A pass that was cut short in the background is not begun again for this long.
 _RETRY_SECONDS = 600
 _SETTLED_PER_STEP = 256
@@ -43,6 +45,8 @@ _TOO_FULL = "the pool is too full to rewrite its data; delete something, or grow
 
 
 class Optimizer:
+    """Runs one pass at a time, and decides when the next is due."""
+
     def __init__(
         self,
         context: Context,
@@ -78,15 +82,15 @@ class Optimizer:
 
     @property
     def overall_progress(self) -> tuple[int, int] | None:
-        """Thousandths of the pass that are done, and 1,000. Rewriting takes most of the time."""
+        """The thousandths of the pass that are done, and 1,000, or None while no pass runs."""
         if not self.progress:
             return None
         stage, done, total = self.progress
-        first, length = {"searching": (0, 100), "merging": (100, 100), "rewriting": (200, 800)}[stage]
+        first, length = _THOUSANDTHS[stage]
         return first + length * done // max(1, total), 1000
 
     def tick(self) -> None:
-        """Call it once a second. It starts a pass if one is due."""
+        """Starts a pass if one is due. Call it once a second."""
         self._throttle.tick()
         self._left_bytes = min(self._left_bytes, self._descriptors.unsettled_bytes)
         if self._is_due():
@@ -114,12 +118,8 @@ class Optimizer:
     async def optimize(self) -> None:
         """Runs a whole pass, after hurrying any that is under way. It leaves the garbage to collection."""
         self._context.health.require_writable()
-        self._throttle.waiting_commands += 1
-        try:
-            self._context.health.notify()
+        with self._throttle.awaited():
             await self._run_pass()
-        finally:
-            self._throttle.waiting_commands -= 1
 
     async def _run_pass(self) -> None:
         async with self._lock:
@@ -183,9 +183,7 @@ class Optimizer:
         for is_last_try in (False, True):
             while space.is_short and await self._collector.round(Effort.BUSY):
                 pass
-            kept = (
-                space.reserve_segments * 3 // 4 if self._throttle.waiting_commands else space.reserve_segments
-            )
+            kept = space.low_reserve_segments if self._throttle.is_awaited else space.reserve_segments
             if (segments := space.writable_segments() - kept) > 0:
                 return segments
             if not is_last_try:

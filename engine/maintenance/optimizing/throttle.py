@@ -1,6 +1,7 @@
 """Keeps the optimizer out of the clients' way."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 
 from engine.context import Context
 from engine.maintenance.optimizing.policy import IDLE_REQUESTS_PER_SECOND, IDLE_SECONDS
@@ -12,23 +13,36 @@ _LONGEST_PAUSE_SECONDS = 0.5
 
 
 class Throttle:
-    """A pass that nobody waits for stands still unless the clients are idle. One on request slows down."""
+    """Paces a pass. One that nobody waits for stands still unless clients are idle, and any other slows down."""
 
     def __init__(self, context: Context, count_requests: Callable[[], int]) -> None:
         self._health = context.health
         self._count_requests = count_requests
         self._pace = Pace(count_requests, _SHARE, _LONGEST_PAUSE_SECONDS)
         self._at_tick = self._idle_ticks = 0
-        # How many commands wait for a pass.
-        self.waiting_commands = 0
+        self._waiting_commands = 0
+
+    @contextlib.contextmanager
+    def awaited(self) -> Iterator[None]:
+        """Surrounds a command that waits for a pass. Meanwhile a pass goes on although clients are busy."""
+        self._waiting_commands += 1
+        try:
+            self._health.notify()
+            yield
+        finally:
+            self._waiting_commands -= 1
+
+    @property
+    def is_awaited(self) -> bool:
+        return self._waiting_commands > 0
 
     @property
     def were_clients_served(self) -> bool:
-        """If they were during the last step, the next should be short and use one core."""
+        """Whether clients were served during the last step. If so, the next should be short and use one core."""
         return self._pace.were_clients_served
 
     def tick(self) -> None:
-        """Call it once a second."""
+        """Counts the seconds in a row in which clients were idle. Call it once a second."""
         before, self._at_tick = self._at_tick, self._count_requests()
         self._idle_ticks = self._idle_ticks + 1 if self._at_tick - before < IDLE_REQUESTS_PER_SECOND else 0
 
@@ -38,8 +52,8 @@ class Throttle:
         return self._idle_ticks >= IDLE_SECONDS and recent < IDLE_REQUESTS_PER_SECOND
 
     async def give_way(self) -> None:
-        """Call it between two steps, while holding nothing that clients or collection may need."""
+        """Pauses between two steps. The caller must hold nothing that clients or collection may need."""
         await self._pace.give_way()
-        while not (self.waiting_commands or self.is_idle):
+        while not (self.is_awaited or self.is_idle):
             await self._health.progress()
         self._pace.resume()

@@ -7,52 +7,35 @@ all that is live on it has been read back from its new place, or the owner has a
 import contextlib
 import errno
 import logging
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from functools import partial
 
 import trio
 
-from engine.arrays import words
 from engine.context import Context
 from engine.datapath.space import Space
 from engine.datapath.write_log import WriteLog
-from engine.encoding.cell_words import kind_of
 from engine.errors import Corruption, NoSpace, Refused, Unavailable
 from engine.health import RETRY_SECONDS, Chore
-from engine.maintenance.blame import Affected, Blame
+from engine.maintenance.blame import Blame
 from engine.maintenance.collector import Collector
-from engine.maintenance.reshaping.rebuild import Rebuild, Uncopied, spanning
+from engine.maintenance.reshaping.loss import Loss, describe_loss
+from engine.maintenance.reshaping.mirrored import MirroredAreas
+from engine.maintenance.reshaping.rebuild import Rebuild, spanning
 from engine.maintenance.reshaping.tiering import Tiering
-from engine.mapping.tree import FIRST_PAGE
 from engine.mapping.virtual_blocks import VirtualBlocks
-from engine.metadata.pages import PageKind, describe
 from engine.metadata.recovery import Metadata
 from engine.patience import COMMAND_SECONDS, unless_unreadable
-from engine.storage.descriptors import Kind
 from engine.storage.device import Device
 from engine.storage.geometry import MAX_MEMBERS
 from engine.storage.label import FORMAT_VERSION, MemberRecord, Role
-from engine.storage.ledger.directory import describe_region
 from engine.storage.members import Member, require_size
-from engine.storage.mirror import Mirror
 from engine.storage.on_members import MemberStorage
 
 log = logging.getLogger("lsfs")
 
-_WRITE_ATTEMPTS = 5
-_TRIED_BYTES = 1 << 20
-
-
-@dataclass
-class Loss:
-    """The ranges of LUNs and the metadata that a replacement could not copy."""
-
-    affected: list[Affected] = field(default_factory=list)
-    metadata: list[str] = field(default_factory=list)
-
-    def __bool__(self) -> bool:
-        return bool(self.affected or self.metadata)
+# A member may leave only if what is stored would fill the others no more than this.
+_FULLEST_AFTER_REMOVAL = 0.97
 
 
 class Reshaper:
@@ -74,9 +57,9 @@ class Reshaper:
     ) -> None:
         """`on_dismissed` is called on a worker thread for each device that has left, unless another has its path."""
         self._context = context
-        self._storage, self._members = storage, storage.members
+        self._members = storage.members
         self._segments, self._descriptors = storage.segments, storage.segments.descriptors
-        self._destager = metadata.destager
+        self._mirrored = MirroredAreas(context, storage, metadata, log)
         self._log = log
         self._space = space
         self._collector = collector
@@ -93,7 +76,8 @@ class Reshaper:
         self._on_dismissed = on_dismissed
         self.chore = Chore(context.health, self._resume)
 
-    def _require_settled(self) -> None:
+    def _begin_change(self) -> None:
+        """Refuses a change while another is unfinished, and otherwise forgets how the last one ended."""
         self._context.health.require_writable()
         if self._members.successor or any(member.leaving for member in self._members.by_position.values()):
             raise Refused(errno.EBUSY, "another member is still being replaced or removed; see 'lsfs status'")
@@ -114,7 +98,7 @@ class Reshaper:
     async def add(self, device: Device, is_fast: bool = False) -> None:
         """Adds a member. New stripes of its tier are one member wider, and older ones widen as they are collected."""
         async with self._lock:
-            self._require_settled()
+            self._begin_change()
             if is_fast and self._members.label.version < FORMAT_VERSION:
                 raise Refused(errno.ENOTSUP, "a fast tier needs the newest format; run 'lsfs upgrade' first")
             vacant = sorted(set(range(MAX_MEMBERS)) - set(self._members.by_position))
@@ -137,7 +121,7 @@ class Reshaper:
 
     async def start_replacing(self, old: Member, device: Device) -> None:
         async with self._lock:
-            self._require_settled()
+            self._begin_change()
             self._require_member(old)
             member = await self._enrol(device, old.record.position, Role.SUCCESSOR, old.record.is_fast)
             await self._members.offload_change(partial(self._members.admit, member))
@@ -159,7 +143,7 @@ class Reshaper:
         async with self._lock:
             if member.leaving:
                 return
-            self._require_settled()
+            self._begin_change()
             self._require_member(member)
             # The capacity has room for all metadata on the ordinary members, so a fast one can always go.
             if not member.record.is_fast:
@@ -167,19 +151,9 @@ class Reshaper:
             elif self._members.log_tiers() == (True,) and not self._members.suffice(
                 len(self._members.tier(True)) - 1
             ):
-                await self._try_ordinary_logs()
+                await self._mirrored.try_ordinary_logs()
             await self._members.offload_change(partial(self._members.set_leaving, member, True))
         self.chore.wake()
-
-    async def _try_ordinary_logs(self) -> None:
-        """Raises unless the ordinary members keep what is written where the logs are about to return to."""
-        runtime, geometry = self._context.runtime, self._members.geometry
-        mirror = Mirror(self._members, self._storage.reads, self._context.counters, everywhere=False)
-        for area in (geometry.journal, geometry.write_log):
-            for offset in range(0, area.length, _TRIED_BYTES):
-                part = area.part(offset, min(_TRIED_BYTES, area.length - offset))
-                write = partial(mirror.try_ordinary, part, runtime.random_bytes(part.length))
-                await self._verify(partial(runtime.offload, write), mirror.ordinary_holders())
 
     async def _require_dispensable(self) -> None:
         """Raises unless the pool can do with one ordinary member fewer."""
@@ -190,15 +164,13 @@ class Reshaper:
             )
         await unless_unreadable(self._log.checkpoint)
         width = self._segments.full_stripe().data_count
-        lacking = (
-            space.data_bytes + space.metadata_bytes - int(space.capacity_bytes * 0.97 * (width - 1) / width)
-        )
-        if lacking > 0:
+        room_bytes = int(space.capacity_bytes * _FULLEST_AFTER_REMOVAL * (width - 1) / width)
+        if (lacking := space.used_bytes - room_bytes) > 0:
             raise Refused(errno.ENOSPC, f"the other members lack room: delete {lacking:,} more bytes first")
 
     async def grow(self, size_bytes: int) -> None:
         async with self._lock:
-            self._require_settled()
+            self._begin_change()
             slot_count = self._members.geometry.slot_count(size_bytes)
             if slot_count < len(self._descriptors):
                 least_bytes = self._members.label.member_bytes
@@ -233,18 +205,16 @@ class Reshaper:
             if self._failure:
                 raise self._failure
             try:
-                loss = (
-                    await self._replace(self._rebuild, accept_loss, in_background)
-                    if self._rebuild
-                    else Loss()
-                )
+                loss = Loss()
+                if self._rebuild:
+                    loss = await self._replace(self._rebuild, accept_loss, in_background)
                 for member in list(self._members.by_position.values()):
                     if member.leaving:
                         await self._empty(member)
                     elif member.device and member.record.is_new:
                         await self._complete(member)
                 if not in_background:
-                    await self._tiering.pull(self._show)
+                    await self._tiering.pull(self._set_progress)
             except Refused as error:
                 self._failure = error
                 raise
@@ -252,7 +222,7 @@ class Reshaper:
                 self.progress = None
             return loss
 
-    def _show(self, done: int, total: int) -> None:
+    def _set_progress(self, done: int, total: int) -> None:
         self.progress = (done, total)
 
     async def _complete(self, member: Member) -> None:
@@ -260,7 +230,7 @@ class Reshaper:
 
         Adding a member loses nothing, so a region that cannot be copied does not hold it up.
         """
-        await self._copy_mirrored([member], member.record.is_fast)
+        await self._mirrored.copy([member], member.record.is_fast)
         await self._members.offload_change(partial(setattr, member.record, "unfinished", 0))
 
     async def _replace(self, rebuild: Rebuild, accept_loss: bool, in_background: bool) -> Loss:
@@ -268,10 +238,10 @@ class Reshaper:
         members, successor, loss = self._members, rebuild.successor, Loss()
         old = members.by_position[successor.record.position]
         try:
-            await rebuild.fill(self._show)
-            regions = await self._copy_mirrored([successor], old.record.is_fast)
+            await rebuild.fill(self._set_progress)
+            regions = await self._mirrored.copy([successor], old.record.is_fast)
             # This verifies what was written meanwhile, and tries again what could not be read.
-            uncopied = await rebuild.fill(self._show)
+            uncopied = await rebuild.fill(self._set_progress)
             uncopied.metadata += regions
         except Refused:
             await self._abandon(successor)
@@ -281,7 +251,7 @@ class Reshaper:
             if in_background:
                 log.error("%s stays in the pool, since not all of it could be copied", old.record.path)
                 return loss
-            if (loss := await self._describe(uncopied)) and not accept_loss:
+            if (loss := await describe_loss(self._blame, uncopied)) and not accept_loss:
                 return loss
         await self._members.offload_change(partial(members.promote, successor))
         self._rebuild = None
@@ -293,26 +263,15 @@ class Reshaper:
         await self._dismiss(old)
         return loss
 
-    async def _describe(self, uncopied: Uncopied) -> Loss:
-        """Returns the loss in terms of files and ranges. A block or tree page that no file refers to is no loss."""
-        tree_pages = [page - FIRST_PAGE for page in uncopied.pages if kind_of(page) == PageKind.TREE]
-        blamed = await self._blame.find(words(*uncopied.blocks), words(*tree_pages))
-        metadata = [
-            describe(page) for page in uncopied.pages if blamed.affected or kind_of(page) != PageKind.TREE
-        ]
-        if unknown := blamed.lost_inodes + blamed.unreadable_inodes:
-            metadata.append(f"perhaps parts of {unknown:,} files whose records cannot be read")
-        return Loss(blamed.affected, uncopied.metadata + metadata)
-
     async def _empty(self, member: Member) -> None:
         """Moves all live data off a leaving member, and removes it. If that cannot be done, the member stays."""
         is_fast = member.record.is_fast
         keepers = [other for other in self._members.tier(is_fast) if other.device and other is not member]
         try:
             await self._log.checkpoint(urgent=True)
-            left = await self._collector.move_all(partial(spanning, member), self._show)
+            left = await self._collector.move_all(partial(spanning, member), self._set_progress)
             is_table_placed = await self._tiering.evict_table()
-            if left or not is_table_placed or await self._copy_mirrored(keepers, is_fast):
+            if left or not is_table_placed or await self._mirrored.copy(keepers, is_fast):
                 raise Corruption(
                     "some data cannot be read; run 'lsfs scrub', then overwrite or delete what it names"
                 )
@@ -331,45 +290,3 @@ class Reshaper:
                 other.record.path != member.record.path for other in self._members.written()
             ):
                 await self._context.runtime.offload(partial(self._on_dismissed, member))
-
-    async def _copy_mirrored(self, keepers: list[Member], is_fast: bool) -> list[str]:
-        """Brings the table, the boot area and the logs to every member of a tier that should now hold them.
-
-        One of the `keepers` must give each back. Returns descriptions of what could not be read to be copied.
-        """
-        regions = self._storage.regions
-        async for rows in self._descriptors.scan([], Kind.TABLE):
-            for slot in [*rows.slots.tolist(), *rows.copies.tolist()]:
-                await self._context.runtime.offload(partial(self._storage.slots.allocate, slot))
-        await self._log.checkpoint(urgent=True)
-        await self._destager.destage()
-        uncopied: list[int] = []
-        async for region, entry in regions.directory.scan(uncopied):
-            if (entry.segment < 0) != is_fast:
-                continue
-            try:
-                await self._verify(partial(regions.heal, region, blame=False), keepers)
-            except (Corruption, Unavailable) as error:
-                if isinstance(error, Unavailable) and not error.is_lasting:
-                    raise
-                uncopied.append(region)
-
-        async def write_boot() -> list[Member]:
-            await self._destager.destage()
-            return await self._context.watchdog.read(self._storage.checkpoints.boot.lacking)
-
-        await self._verify(write_boot, self._members.written_in(is_fast=False) if is_fast else keepers)
-        return [describe_region(region) for region in sorted(set(uncopied))]
-
-    async def _verify(self, write: Callable[[], Awaitable[list[Member]]], keepers: list[Member]) -> None:
-        """Repeats `write` until one of the `keepers` reads back what was written, and raises after a few attempts.
-
-        `write` returns the members that failed to read it back.
-        """
-        for _ in range(_WRITE_ATTEMPTS):
-            if not set(keepers) <= set(await write()):
-                return
-        if down := [member for member in keepers if self._storage.reads.is_down(member)]:
-            raise self._storage.reads.no_answer("what was written to it", down, None)
-        paths = " and ".join(member.record.path for member in keepers)
-        raise Refused(errno.EIO, f"{paths} does not give back what was written to it")
