@@ -16,7 +16,7 @@ from engine.arrays import Words, slices
 from engine.context import Context
 from engine.datapath.space import Space
 from engine.dedup.index import Index
-from engine.errors import Corruption, NoSpace, Unavailable
+from engine.errors import Corruption, NoSpace, Refused, Unavailable
 from engine.health import Chore
 from engine.maintenance.collection_policy import Effort
 from engine.maintenance.collector import Collector
@@ -110,7 +110,8 @@ class Optimizer:
         if self._is_due():
             try:
                 await self._run_pass()
-            except (Corruption, NoSpace, Unavailable) as error:
+            except (Corruption, NoSpace, Refused, Unavailable) as error:
+                # A scratch file that fails is a refusal, and says nothing about the pool.
                 log.info("optimizing is put off: %s", error)
                 self._not_before = trio.current_time() + _RETRY_SECONDS
             self._collector.request(Effort.IDLE)
