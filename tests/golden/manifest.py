@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 FORMAT1, FORMAT2 = (Path(__file__).resolve().with_name(name) for name in ("format1", "format2"))
+RELEASES = FORMAT2.with_name("releases")
 BLOCK = 4096
 
 

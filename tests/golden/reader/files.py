@@ -4,6 +4,7 @@ import struct
 from typing import NamedTuple
 
 import lz4.block
+import zstandard
 from blake3 import blake3
 
 from tests.golden.reader.encoding import SECTOR, checksum, number
@@ -145,9 +146,11 @@ class Files:
         place, seal = self._pages.cells(PLACES, 2 * address, 2)
         group = self._pages.payload(place >> 34)[place >> 8 & (1 << 26) - 1 :][: seal & 0xFFFF]
         self.codecs.add(codec := place >> 6 & 3)
-        if codec:
-            assert codec == 1, "this reader has no Zstandard"
-            group = lz4.block.decompress(group, uncompressed_size=((place >> 3 & 7) + 1) * SECTOR)
+        size = ((place >> 3 & 7) + 1) * SECTOR
+        if codec == 1:
+            group = lz4.block.decompress(group, uncompressed_size=size)
+        elif codec == 2:
+            group = zstandard.decompress(group, max_output_size=size)
         block = group[(place & 7) * SECTOR :][:SECTOR]
         assert checksum(block, bits=47) == seal >> 16
         fingerprint = blake3(block, key=self._pages.keys.fingerprint_key).digest()
