@@ -56,6 +56,15 @@ class BucketUpkeep:
         self._emptying = trio.Lock()
         self.has_lost_outbox = False
 
+    @property
+    def set_aside(self) -> str | None:
+        """Where this host's unpublished writes were put as the pool was opened, if it had been fenced."""
+        return self.storage.link.set_aside
+
+    @property
+    def uploaded_bytes(self) -> int:
+        return self._requests.uploaded_bytes
+
     async def run(self) -> None:
         evicted_bytes = ticks = 0
         while True:

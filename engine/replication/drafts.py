@@ -49,6 +49,10 @@ class Drafts:
         # By directory and lineage: what cancels the transfer that is under way, and tells that it has ended.
         self._busy: dict[tuple[int, bytes], tuple[trio.CancelScope, trio.Event]] = {}
 
+    @property
+    def count(self) -> int:
+        return len(self._lineages.drafts())
+
     @contextlib.asynccontextmanager
     async def opened(self, directory: Inode, begin: Begin, owner: tuple[int, int]) -> AsyncIterator[Inode]:
         """Yields the draft for a snapshot: the one that an earlier transfer left, or else a new one.

@@ -41,7 +41,7 @@ class Replication:
         space: Space,
         log: Commits,
     ) -> None:
-        self.notes = notes
+        self.pool_id, self.notes = pool_id, notes
         self.lineages = lineages = Lineages(context, namespace, notes)
         self.protection = Protection(context, pool_id, notes, lineages, snapshots, epoch)
         self.promotion = Promotion(context, namespace, notes, lineages, snapshots)

@@ -176,6 +176,16 @@ class Protection:
         if choose().notes:
             await self._notes.change(choose)
 
+    async def change_peer(self, old: bytes, new: bytes) -> None:
+        """Has the LUNs that are protected to one pool go to another, which has none of their replicas yet."""
+
+        def change(note: LunNote) -> LunNote:
+            return replace(note, policy=note.policy and note.policy._replace(peer=new), shared_seconds=0)
+
+        for each in self.protected():
+            if each.policy.peer == old:
+                await self.update(each.note.branch, change)
+
     async def snapshot(self, group: bytes) -> list[Inode]:
         """Snapshots the LUNs of a group at one instant. It leaves out any that was given too long a name."""
 

@@ -102,17 +102,19 @@ class Pool:
     def snapshot(self, *paths: AnyPath, name: str | None = None) -> list[str]:
         """Makes LUN@NAME beside each LUN, all at one instant, and returns their paths."""
         return self._embedded.call(
-            partial(self._embedded.commands.snapshot, None, [os.fspath(path) for path in paths], name)
+            partial(self._embedded.commands.luns.snapshot, None, [os.fspath(path) for path in paths], name)
         )
 
     def clone(self, source: AnyPath, new: AnyPath) -> None:
         """Makes a writable copy of a LUN or snapshot."""
-        self._embedded.call(partial(self._embedded.commands.clone, None, os.fspath(source), os.fspath(new)))
+        self._embedded.call(
+            partial(self._embedded.commands.luns.clone, None, os.fspath(source), os.fspath(new))
+        )
 
     def rollback(self, path: AnyPath, snapshot: AnyPath) -> None:
         """Gives a LUN, which must not be open, a snapshot's content and size."""
         self._embedded.call(
-            partial(self._embedded.commands.rollback, None, os.fspath(path), os.fspath(snapshot))
+            partial(self._embedded.commands.luns.rollback, None, os.fspath(path), os.fspath(snapshot))
         )
 
     def optimize(self) -> None:
@@ -141,7 +143,7 @@ class Pool:
         async def describe() -> Status:
             if self._files.is_writable and not self._files.is_host_full:
                 await self._files.flush()
-            await self._embedded.commands.scheduler.prepare_report()
+            await self._embedded.commands.reporter.prepare()
             return self._embedded.commands.describe()
 
         return self._embedded.call(describe)

@@ -50,6 +50,8 @@ class Mounted(Protocol):
 
 
 class Access:
+    """Reaches the files of an open pool for commands and for the schedule, and keeps the kernel's caches in step."""
+
     def __init__(self, pool: Pool, mounted: Mounted | None) -> None:
         self._pool = pool
         self.mounted = mounted
@@ -67,6 +69,13 @@ class Access:
             for inode in inodes:
                 namespace.release(inode.id)
 
+    @contextlib.asynccontextmanager
+    async def held_directory(self, path: str) -> AsyncIterator[Inode]:
+        async with self.held(path) as (directory,):
+            if not directory.is_directory:
+                raise Refused(errno.ENOTDIR, f"{path} is not a directory")
+            yield directory
+
     async def flush_writes(self, inodes: list[Inode] | None = None) -> None:
         """Brings what was written into the maps, including pages that are still dirty in the kernel.
 
@@ -77,18 +86,20 @@ class Access:
             name = os.fsdecode(failed[0].name)
             advice = "close it, or see with 'lsfs status' whether the pool is full"
             raise Refused(errno.EIO, f"{name} is open for writing and cannot be synced; {advice}")
-        if self._pool.context.health.reason is None and inodes:
+        if self._pool.files.is_writable and inodes:
             await patiently(partial(self._pool.flusher.drain, urgent=True))
-        elif self._pool.context.health.reason is None:
+        elif self._pool.files.is_writable:
             await self._pool.files.flush()
 
     async def path(self, inode: Inode) -> str:
         return os.fsdecode(await self._pool.files.path(inode) or b"")
 
     def is_remounted_read_only(self) -> bool:
-        return bool(self._pool.context.health.reason is None and self.mounted and self.mounted.is_read_only())
+        return bool(self._pool.files.is_writable and self.mounted and self.mounted.is_read_only())
 
-    def require_writable_mount(self) -> None:
+    def require_writable(self) -> None:
+        """Raises if the pool takes no changes, or if its mount is read-only."""
+        self._pool.files.require_writable()
         if self.is_remounted_read_only():
             raise Refused(errno.EROFS, REMOUNTED)
 
@@ -100,6 +111,10 @@ class Access:
 
     def mount_point(self) -> str | None:
         return self.mounted.details()["mount_point"] if self.mounted else None
+
+    async def refresh_entry(self, inode: Inode) -> None:
+        if self.mounted:
+            await self.mounted.refresh_entry(inode)
 
     async def drop_entry(self, directory: Inode, name: bytes, number: int) -> None:
         if self.mounted:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
         ByteRange,
         CheckResult,
         DiffSizes,
-        Greeting,
+        Hello,
         OptimizeResult,
         PeerStatus,
         PromoteResult,
@@ -89,7 +89,7 @@ class Client:
         raise Error(errno.ECONNRESET, "the daemon went away before it answered; see lsfs.log in the pool")
 
     @overload
-    def call(self, command: Literal["hello"]) -> Greeting: ...
+    def call(self, command: Literal["hello"]) -> Hello: ...
     @overload
     def call(self, command: Literal["status"]) -> Status: ...
     @overload
@@ -226,7 +226,7 @@ def connect(pool: Path, timeout: float | None = None) -> Client | None:
     return Client(connection)
 
 
-def greet(pool: Path) -> Greeting | None:
+def greet(pool: Path) -> Hello | None:
     """Returns the pid, mount point and state of the pool's daemon, or None if no daemon answers."""
     for _ in range(_GREETINGS):
         if (client := connect(pool, timeout=30)) is None:

@@ -26,12 +26,8 @@ from lsfs.control.stacking import layer_of, layers
 _NO_MEMBERS = (
     "a pool in a bucket has no members to change; to move it to another disk, unmount it and attach it there"
 )
-
-
-def _require_root_or_daemon_user(exchange: Exchange) -> None:
-    """Refuses other users, since the daemon opens the new device and could overwrite one that they may not write."""
-    if exchange.owner.uid not in (0, os.geteuid()):
-        raise Refused(errno.EPERM, "only root or the user who mounted the pool may give it a new member")
+# The daemon opens the new device, and could overwrite one that another user may not write.
+_NEW_MEMBER = "give the pool a new member"
 
 
 def _is_named(member: Member, name: str) -> bool:
@@ -129,7 +125,7 @@ class DeviceCommands:
     async def add(
         self, exchange: Exchange, path: str, size_bytes: int | None, force: bool, fast: bool = False
     ) -> None:
-        _require_root_or_daemon_user(exchange)
+        exchange.require_daemons_user(_NEW_MEMBER)
         await notice_deletions(self._members, self._runtime)
         await self._join(
             self._path_of_new_device(path), size_bytes, force, fast, partial(self._reshaper.add, is_fast=fast)
@@ -149,7 +145,7 @@ class DeviceCommands:
         self, exchange: Exchange, old: str, new: str, force: bool, accept_loss: bool = False
     ) -> ReplaceResult:
         """Rebuilds the member `old` onto `new`, or resumes that if it is already under way."""
-        _require_root_or_daemon_user(exchange)
+        exchange.require_daemons_user(_NEW_MEMBER)
         member, new = await self._member(old, or_successor=True), self._path_of_new_device(new)
         successor = self._members.successor
         resuming = successor and successor.record.position == member.record.position

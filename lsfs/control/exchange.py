@@ -2,6 +2,7 @@
 
 import errno
 import json
+import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -31,6 +32,11 @@ class Exchange:
         self._read_progress: Callable[[], tuple[int, int] | None] = lambda: None
         self._uploaded = memoryview(b"")
         self._upload_ended = False
+
+    def require_daemons_user(self, action: str) -> None:
+        """Refuses all clients but root and the daemon's user, for an action that uses the daemon's privileges."""
+        if self.owner.uid not in (0, os.geteuid()):
+            raise Error(errno.EPERM, f"only root and the daemon's user may {action}")
 
     async def _receive_exactly(self, count: int) -> bytearray:
         data = bytearray()
@@ -90,6 +96,11 @@ class Exchange:
         `read` returns the work done and the total, as `progress` takes them, or None if there is nothing to report.
         """
         self._read_progress = read
+
+    def track_count(self, read: Callable[[], int]) -> None:
+        """Reports as the progress how far a counter has risen from now on. The total is unknown."""
+        start = read()
+        self.track_progress(lambda: (read() - start, 0))
 
     async def report_progress(self) -> None:
         """Sends the latest progress five times a second, until it is cancelled."""

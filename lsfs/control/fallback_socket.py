@@ -12,7 +12,7 @@ import socket
 from collections.abc import Iterator
 from pathlib import Path
 
-from lsfs.control.wire import peer_credentials
+from lsfs.control.wire import credentials_of
 
 
 def _address(pool: Path) -> bytes:
@@ -74,8 +74,8 @@ def connect(pool: Path, timeout: float | None) -> socket.socket | None:
     connection.settimeout(timeout)
     with contextlib.suppress(OSError):
         connection.connect(_address(pool))
-        peer = peer_credentials(connection)
-        if _is_daemon_of(pool, peer.pid, peer.uid):
+        listener = credentials_of(connection)
+        if _is_daemon_of(pool, listener.pid, listener.uid):
             return connection
     connection.close()
     return None

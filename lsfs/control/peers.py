@@ -14,25 +14,17 @@ from engine.pool.status import status
 from engine.replication.connection import Connection, Disconnected
 from engine.replication.messages import MOST_TEXT_BYTES, Greeting
 from engine.replication.receiving import Destination
-from engine.replication.records import LunNote
 from lsfs.control.access import Access
 from lsfs.control.exchange import Exchange
 from lsfs.control.replies import PeerStatus
 from lsfs.peers.address import parse_address, require_peer_name
-from lsfs.peers.report import describe_protected
+from lsfs.peers.report import Reporter
 from lsfs.peers.scheduler import Scheduler
 from lsfs.peers.settings import Peer, RemovedPeer, Settings, SettingsFile
 from lsfs.peers.transport import dial
 
 _PROBE_SECONDS, _PROBES_AT_ONCE = 15, 16
-
-
-def require_daemons_user(exchange: Exchange, what: str) -> None:
-    """The pool's owner may be someone else, who must not be able to run commands as the daemon's user."""
-    if exchange.owner.uid not in (0, os.geteuid()):
-        raise Refused(
-            errno.EPERM, f"only root and the daemon's user may {what}, since the daemon runs their commands"
-        )
+_SET_PEERS = "set peers, since the daemon runs their commands"
 
 
 def _status(peer: Peer, answer: Greeting | EngineError) -> PeerStatus:
@@ -65,20 +57,25 @@ async def probe(peers: list[Peer]) -> list[PeerStatus]:
 
 
 class PeerCommands:
-    def __init__(self, pool: Pool, access: Access, settings: SettingsFile, scheduler: Scheduler) -> None:
-        self._pool, self._protection = pool, pool.replication.protection
+    """The handlers of `lsfs peer`."""
+
+    def __init__(
+        self, pool: Pool, access: Access, settings: SettingsFile, scheduler: Scheduler, reporter: Reporter
+    ) -> None:
+        self._pool, self._replication, self._protection = pool, pool.replication, pool.replication.protection
         self._access = access
         self._settings = settings
         self._scheduler = scheduler
+        self._reporter = reporter
 
     async def add_peer(
         self, exchange: Exchange, name: str, url: str, ssh: list[str], lsfs: str, directory: str
     ) -> PeerStatus:
         """Reaches the peer to learn its pool's id. LUNs that had a removed peer of this name go to the new one."""
-        require_daemons_user(exchange, "set peers")
+        exchange.require_daemons_user(_SET_PEERS)
         require_peer_name(name)
         parse_address(url)
-        await self._pool.replication.notes.load()
+        await self._replication.notes.load()
         peer = Peer(name, url, "", ssh, lsfs, directory)
         self._require_new(await self._settings.read(), peer)
         try:
@@ -98,7 +95,7 @@ class PeerCommands:
         await self._settings.change(with_peer)
         for old in (await self._settings.read()).removed:
             if old.name == name and old.pool_id != peer.pool_id:
-                await self._redirect(bytes.fromhex(old.pool_id), greeting.pool_id)
+                await self._protection.change_peer(bytes.fromhex(old.pool_id), greeting.pool_id)
         await self._settings.change(without_predecessor)
         await self._scheduler.end_deliveries(self._groups_to(greeting.pool_id))
         return self._with_luns([_status(peer, greeting)])[0]
@@ -114,21 +111,13 @@ class PeerCommands:
             if other.pool_id == peer.pool_id:
                 raise Refused(errno.EEXIST, f"that pool is a peer already, called '{other.name}'")
 
-    async def _redirect(self, old: bytes, new: bytes) -> None:
-        def change(note: LunNote) -> LunNote:
-            return replace(note, policy=note.policy and note.policy._replace(peer=new), shared_seconds=0)
-
-        for each in self._protection.protected():
-            if each.policy.peer == old:
-                await self._protection.update(each.note.branch, change)
-
     def _groups_to(self, pool_id: bytes) -> set[bytes]:
         return {each.policy.group for each in self._protection.protected() if each.policy.peer == pool_id}
 
     async def remove_peer(self, exchange: Exchange, name: str) -> list[str]:
         """Returns, once its transfers have ended, the paths of the LUNs that were protected to it."""
-        require_daemons_user(exchange, "set peers")
-        await self._pool.replication.notes.load()
+        exchange.require_daemons_user(_SET_PEERS)
+        await self._replication.notes.load()
         peer = (await self._settings.read()).peer_named(name)
         groups = self._groups_to(bytes.fromhex(peer.pool_id))
 
@@ -138,15 +127,14 @@ class PeerCommands:
 
         await self._settings.change(without_peer)
         await self._scheduler.end_deliveries(groups)
-        luns = describe_protected(self._pool, self._scheduler)
-        return [lun["path"] for lun in luns if lun["peer_pool_id"] == peer.pool_id]
+        return [lun["path"] for lun in self._reporter.luns() if lun["peer_pool_id"] == peer.pool_id]
 
     async def list_peers(self, exchange: Exchange) -> list[PeerStatus]:
-        await self._scheduler.prepare_report()
+        await self._reporter.prepare()
         return self._with_luns(await probe((await self._settings.read()).peers))
 
     def _with_luns(self, peers: list[PeerStatus]) -> list[PeerStatus]:
-        luns = describe_protected(self._pool, self._scheduler)
+        luns = self._reporter.luns()
         for peer in peers:
             peer["protected"] = [lun for lun in luns if lun["peer_pool_id"] == peer["pool_id"]]
         return peers
@@ -165,28 +153,26 @@ class PeerCommands:
             except trio.BrokenResourceError:
                 raise Disconnected(errno.ECONNRESET, "the connection was closed") from None
 
-        async with self._access.held(path) as (directory,):
-            if not directory.is_directory:
-                raise Refused(errno.ENOTDIR, f"{path} is not a directory")
+        async with self._access.held_directory(path) as directory:
             connection = Connection(read, write)
             await connection.send(await self._greeting())
             destination = Destination(
-                directory, exchange.owner, self._access.require_writable_mount, self._access.drop_entry
+                directory, exchange.owner, self._access.require_writable, self._access.drop_entry
             )
-            await self._pool.replication.receiving.serve(connection, destination)
+            await self._replication.receiving.serve(connection, destination)
 
     async def _greeting(self) -> Greeting:
+        """Describes this pool to a sender, with the reason why it can take no replicas if there is one."""
         pool, problem = self._pool, ""
         await pool.space.measure()
         report = status(pool)
         try:
-            pool.context.health.require_writable()
-            self._access.require_writable_mount()
-            pool.replication.notes.require_format()
+            self._access.require_writable()
+            self._replication.notes.require_format()
         except EngineError as error:
             problem = str(error)
         return Greeting(
-            pool.members.label.pool_id,
+            self._replication.pool_id,
             b"read-only" if self._access.is_remounted_read_only() else report["health"].encode(),
             os.fsencode(problem)[:MOST_TEXT_BYTES],
             report["free_bytes"],

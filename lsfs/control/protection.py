@@ -17,29 +17,35 @@ from engine.replication.records import MOST_INTERVAL_SECONDS, NO_PEER, Policy
 from engine.volumes.inode import Inode
 from lsfs.control.access import Access
 from lsfs.control.exchange import Exchange
-from lsfs.control.peers import probe, require_daemons_user
+from lsfs.control.peers import probe
 from lsfs.control.replies import PromoteResult
 from lsfs.peers.address import NO_PEER_NAME
-from lsfs.peers.report import ProtectedLun, describe_lun, describe_protected
+from lsfs.peers.report import ProtectedLun, Reporter
 from lsfs.peers.scheduler import Scheduler
 from lsfs.peers.settings import Hooks, Settings, SettingsFile
 
 
 class ProtectionCommands:
-    def __init__(self, pool: Pool, access: Access, settings: SettingsFile, scheduler: Scheduler) -> None:
-        self._pool, self._replication = pool, pool.replication
+    """The handlers of `lsfs protect`, `unprotect`, `replicate` and `promote`."""
+
+    def __init__(
+        self, pool: Pool, access: Access, settings: SettingsFile, scheduler: Scheduler, reporter: Reporter
+    ) -> None:
+        self._context, self._namespace = pool.context, pool.namespace
+        self._replication, self._protection = pool.replication, pool.replication.protection
         self._access = access
         self._settings = settings
         self._scheduler = scheduler
+        self._reporter = reporter
+        # One change of policies at a time, so that none takes the hooks that another has just stored for unused.
         self._changing = trio.Lock()
 
     async def _prepare(self) -> None:
-        self._pool.context.health.require_writable()
-        self._access.require_writable_mount()
+        self._access.require_writable()
         await self._replication.notes.load()
 
     def _policies(self, luns: list[Inode]) -> list[Policy]:
-        return [each.policy for each in self._replication.protection.protected() if each.lun in luns]
+        return [each.policy for each in self._protection.protected() if each.lun in luns]
 
     async def protect(
         self,
@@ -52,7 +58,7 @@ class ProtectionCommands:
     ) -> list[ProtectedLun]:
         """Makes the LUNs one group with one policy. `hooks` are the fields of `Hooks`, without the group."""
         if hooks:
-            require_daemons_user(exchange, "set hooks")
+            exchange.require_daemons_user("set hooks, since the daemon runs them")
         if not (paths and 0 < interval_seconds <= MOST_INTERVAL_SECONDS and Keep(*keep).is_possible):
             raise Refused(
                 errno.EINVAL, "a policy needs a LUN, an interval of at least 1s, and something to keep"
@@ -60,7 +66,7 @@ class ProtectionCommands:
         await self._prepare()
         self._replication.notes.require_format()
         async with self._access.held(*paths) as luns:
-            group = self._pool.context.runtime.random_bytes(8)
+            group = self._context.runtime.random_bytes(8)
             policy = Policy(
                 interval_seconds, Keep(*keep), await self._choose_peer(peer, luns), group, bool(hooks)
             )
@@ -68,10 +74,10 @@ class ProtectionCommands:
                 if hooks:
                     added = Hooks(group.hex(), **hooks)
                     await self._settings.change(lambda old: replace(old, hooks=[*old.hooks, added]))
-                await self._change(luns, partial(self._replication.protection.protect, luns, policy))
+                await self._change(luns, partial(self._protection.protect, luns, policy))
             own = [await self._access.path(lun) for lun in luns]
-        await self._scheduler.prepare_report()
-        return [lun for lun in describe_protected(self._pool, self._scheduler) if lun["path"] in own]
+        await self._reporter.prepare()
+        return [lun for lun in self._reporter.luns() if lun["path"] in own]
 
     async def _choose_peer(self, name: str | None, luns: list[Inode]) -> bytes:
         """Without a name, LUNs stay with the peer that they have, and otherwise get the one with the most room."""
@@ -99,7 +105,7 @@ class ProtectionCommands:
         """Changes the policies of LUNs, and then ends what only the old ones asked for."""
 
         def without_unused_hooks(settings: Settings) -> Settings:
-            used = {each.policy.group.hex() for each in self._replication.protection.protected()}
+            used = {each.policy.group.hex() for each in self._protection.protected()}
             return replace(settings, hooks=[hooks for hooks in settings.hooks if hooks.group in used])
 
         old = {policy.group for policy in self._policies(luns)}
@@ -114,43 +120,38 @@ class ProtectionCommands:
     async def unprotect(self, exchange: Exchange, paths: list[str]) -> None:
         await self._prepare()
         async with self._access.held(*paths) as luns, self._changing:
-            await self._change(luns, partial(self._replication.protection.unprotect, luns))
+            await self._change(luns, partial(self._protection.unprotect, luns))
 
     async def replicate(self, exchange: Exchange) -> list[ProtectedLun]:
         """Runs one round. Each LUN's `error` in the result says whether it succeeded."""
         await self._prepare()
-        counters = self._pool.context.counters
-        before = counters.replication_bytes_sent
-        exchange.track_progress(lambda: (counters.replication_bytes_sent - before, 0))
-        protection, describe = (
-            self._replication.protection,
-            partial(describe_lun, self._pool, self._scheduler),
-        )
-        begun = {each.note.branch: describe(each) for each in protection.protected()}
+        exchange.track_count(lambda: self._context.counters.replication_bytes_sent)
+        describe = self._reporter.describe
+        begun = {each.note.branch: describe(each) for each in self._protection.protected()}
         unfinished = begun.keys() - await self._scheduler.run_round()
-        await self._scheduler.prepare_report()
-        luns = {lun["path"]: lun for lun in describe_protected(self._pool, self._scheduler)}
+        await self._reporter.prepare()
+        luns = {lun["path"]: lun for lun in self._reporter.luns()}
         for branch in unfinished:
             # A LUN whose policy has ended meanwhile is shown as it was.
-            lun = describe(found) if (found := protection.find(branch)) else begun[branch]
+            lun = describe(found) if (found := self._protection.find(branch)) else begun[branch]
             lun["error"] = (found and lun["error"]) or "its round was cut short, as by a change of its policy"
             luns[lun["path"]] = lun
         return [luns[path] for path in sorted(luns)]
 
-    async def promote(self, exchange: Exchange | None, path: str, replica: str | None) -> PromoteResult:
+    async def promote(self, exchange: Exchange, path: str, replica: str | None) -> PromoteResult:
         await self._prepare()
         parent, name = os.path.split(path)
         if not name:
             raise Refused(errno.EISDIR, "that is a directory; name the LUN that is to be made in it")
-        namespace = self._pool.namespace
+        namespace = self._namespace
         async with self._access.held(parent, *filter(None, [replica])) as (directory, *chosen):
             if old := await namespace.look(partial(namespace.lookup, directory, os.fsencode(name))):
                 await self._access.await_close(old)
             groups = {policy.group for policy in self._policies([old] if old else [])}
             promoted = await self._replication.promotion.promote(directory, os.fsencode(name), *chosen)
         self._scheduler.reschedule()
-        if self._access.mounted and promoted.kept:
-            await self._access.mounted.refresh_entry(promoted.lun)
+        if promoted.kept:
+            await self._access.refresh_entry(promoted.lun)
         result: PromoteResult = {
             "path": await self._access.path(promoted.lun),
             "replica": await self._access.path(promoted.replica),

@@ -12,7 +12,7 @@ from lsfs.peers.report import ProtectedLun
 ServerState = Literal["starting", "serving", "closing"]
 
 
-class Greeting(TypedDict):
+class Hello(TypedDict):
     """The reply to "hello", which a daemon gives even while it cannot run commands."""
 
     pid: int

@@ -5,7 +5,7 @@ import errno
 import inspect
 import os
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from pathlib import Path
 
 import trio
@@ -14,10 +14,19 @@ from lsfs.control import wire
 from lsfs.control.commands import Commands
 from lsfs.control.exchange import Exchange
 from lsfs.control.ownership import public_errors
-from lsfs.control.replies import Greeting, ServerState
+from lsfs.control.replies import Hello, ServerState
 from lsfs.errors import Error
 
+# These commands read from their client, so nothing else may watch the connection.
 _UPLOADING = ("receive", "serve_peer")
+
+
+def _accepts(handler: Callable[..., object], arguments: dict[str, object]) -> bool:
+    try:
+        inspect.signature(handler).bind(None, **arguments)
+    except TypeError:
+        return False
+    return True
 
 
 class Server:
@@ -64,7 +73,7 @@ class Server:
                     await trio.sleep(0.01)
 
     async def wait_until_idle(self) -> None:
-        """Does not wait for a peer, which may send for days, and goes on by itself where it was cut off."""
+        """Waits until no command runs. A peer's transfer does not count, since it may last for days and resumes."""
         while set(self._running.values()) - {"serve_peer"}:
             await trio.sleep(0.05)
 
@@ -78,12 +87,12 @@ class Server:
 
     async def serve(self, stream: trio.SocketStream) -> None:
         """Checks who the client is, runs its one request, and sends the result or the error."""
-        peer = wire.peer_credentials(stream)
-        exchange = Exchange(stream, peer.uid, peer.gid)
+        client = wire.credentials_of(stream)
+        exchange = Exchange(stream, client.uid, client.gid)
         with contextlib.suppress(trio.BrokenResourceError, trio.ClosedResourceError):
             async with stream:
                 try:
-                    if peer.uid not in self._allowed:
+                    if client.uid not in self._allowed:
                         raise Error(errno.EACCES, "only the pool's owner and root may control it")
                     result = await self._answer(exchange, await exchange.request())
                 except Error as error:
@@ -93,7 +102,7 @@ class Server:
                     await exchange.send({"result": result})
         self._awaiting_close.discard(exchange)
 
-    def _greeting(self) -> Greeting:
+    def _hello(self) -> Hello:
         """Returns the reply to "hello". A daemon whose file system is no longer mounted anywhere is "closing"."""
         place, state = None, self._state
         if (
@@ -112,7 +121,7 @@ class Server:
     async def _answer(self, exchange: Exchange, request: wire.Request) -> object:
         name, arguments = request["command"], request["arguments"]
         if name == "hello":
-            return self._greeting()
+            return self._hello()
         if name == "await_close":
             self._awaiting_close.add(exchange)
             await self._closed.wait()
@@ -128,14 +137,18 @@ class Server:
         if name == "restart" and self._commands.mounted:
             # This waits for all commands to end too. If it succeeds, this process ends and sends no reply.
             await self._commands.mounted.hand_over(self.wait_until_idle)
-        handler = self._commands.handlers.get(name)
-        try:
-            inspect.signature(handler).bind(exchange, **arguments)  # type: ignore[arg-type]
-        except TypeError as error:
-            raise Error(
-                errno.ENOSYS, "the daemon is another version of lsfs; unmount and mount again"
-            ) from error
-        assert handler is not None
+        return await self._run(exchange, name, self._commands.handlers.get(name), arguments)
+
+    async def _run(
+        self,
+        exchange: Exchange,
+        name: str,
+        handler: Callable[..., Awaitable[object]] | None,
+        arguments: dict[str, object],
+    ) -> object:
+        """Runs a command, until it ends, its client leaves or the pool is closed."""
+        if handler is None or not _accepts(handler, arguments):
+            raise Error(errno.ENOSYS, "the daemon is another version of lsfs; unmount and mount again")
         outcome: object = Error(errno.ECANCELED, "the pool was closed before the command finished")
         async with trio.open_nursery() as nursery:
             self._running[nursery.cancel_scope] = name

@@ -70,6 +70,6 @@ class Credentials(NamedTuple):
     gid: int
 
 
-def peer_credentials(connection: "socket.socket | trio.SocketStream") -> Credentials:
+def credentials_of(connection: "socket.socket | trio.SocketStream") -> Credentials:
     packed = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
     return Credentials(*_CREDENTIALS.unpack(packed))

@@ -11,6 +11,7 @@ from typing import NoReturn
 import trio
 
 from engine.pool.attachment import read_attachment
+from engine.pool.handover import prepare_handover
 from engine.volumes.inode import Inode
 from lsfs import mounting, mounts
 from lsfs.control.commands import Commands
@@ -18,7 +19,6 @@ from lsfs.control.ownership import public_errors
 from lsfs.control.replies import MountStatus
 from lsfs.control.server import Server
 from lsfs.daemon.guests import sync_guests
-from lsfs.daemon.reopening import require_reopenable
 from lsfs.daemon.served_pool import ServedPool
 from lsfs.daemon.service import Service
 from lsfs.errors import Error
@@ -111,12 +111,8 @@ class LiveMount:
             await wait_until_idle()
         if waiting.cancelled_caught:
             raise Error(errno.EBUSY, "another command is running on the pool; try again once it has ended")
-        pool = self._served.pool
-        await require_reopenable(pool, self._service.directory)
-        # What the members hold need not be replayed, which shortens the pause.
         with public_errors():
-            if not pool.context.health.opened_read_only:
-                await pool.log.checkpoint()
+            await prepare_handover(self._served.pool, self._service.directory)
         # The successor can finish any request, so it is only a courtesy to wait for those in progress.
         with trio.move_on_after(_PAUSE_SECONDS):
             async with self.channel.paused():

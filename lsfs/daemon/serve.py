@@ -153,7 +153,7 @@ def _log_start(pool: Pool, point: Path, other_warnings: list[str]) -> list[str]:
     ]
     if pool.context.faults.has_loss:
         warnings.append("the pool has lost data; 'lsfs scrub' names the files and ranges")
-    if pool.bucket and (place := pool.bucket.storage.link.set_aside):
+    if pool.bucket and (place := pool.bucket.set_aside):
         warnings.append(describe_set_aside(place))
     warnings += [*pool.damage, *other_warnings]
     for warning in warnings:

@@ -34,13 +34,12 @@ log = logging.getLogger("lsfs")
 _FIRST_RETRY_SECONDS, _LAST_RETRY_SECONDS = 1, 60
 _GROUPS_AT_ONCE = 4
 _HOUSEKEEPING_SECONDS = 3600
-_REPORT_SECONDS = 2
 
 
 class Host(Protocol):
     """What a round needs of the pool's mount, if it has one. `lsfs.control.access` describes the methods."""
 
-    def require_writable_mount(self) -> None: ...
+    def require_writable(self) -> None: ...
 
     def mount_point(self) -> str | None: ...
 
@@ -75,7 +74,7 @@ class Scheduler:
         self._health = pool.context.health
         self._hides_names = pool.context.cipher.is_encrypting
         self._replication, self._protection = pool.replication, pool.replication.protection
-        self.settings = settings
+        self._settings = settings
         self._host = host
         self._groups: dict[bytes, _Group] = {}
         self._policies_changed = Wakeup()
@@ -103,14 +102,6 @@ class Scheduler:
         except Refused as error:
             problems.append(str(error))
         return list(filter(None, problems))
-
-    async def prepare_report(self) -> None:
-        """Reads what a status shows. A daemon gives up soon, since its status is most needed when a device hangs."""
-        seconds = _REPORT_SECONDS if self._host.mount_point() else math.inf
-        with trio.move_on_after(seconds), contextlib.suppress(EngineError):
-            await self._replication.notes.load()
-            if self._protection.protected():
-                await self.settings.read()
 
     def reschedule(self) -> None:
         """Takes notice of changed policies or peers."""
@@ -236,8 +227,7 @@ class Scheduler:
             ):
                 return False
             with self._noting(problems):
-                self._health.require_writable()
-                self._host.require_writable_mount()
+                self._host.require_writable()
                 # A pool that is too full for a snapshot is still pruned, since that may be what makes room.
                 with self._noting(problems):
                     async with self._frozen(members, problems):
@@ -254,18 +244,18 @@ class Scheduler:
         policy, hooks = members[0].policy, None
         if policy.has_hooks:
             with self._noting(problems):
-                if not (hooks := (await self.settings.read()).hooks_of(policy.group)):
+                if not (hooks := (await self._settings.read()).hooks_of(policy.group)):
                     raise Refused(errno.ENOENT, "its hooks are not known on this host; protect it again")
         async with contextlib.AsyncExitStack() as stack:
             if hooks:
                 # The paths are absolute even without a mount, so that no name can pass for an option.
-                root = self._host.mount_point() or self.settings.directory
+                root = self._host.mount_point() or self._settings.directory
                 luns = {
                     os.path.join(root, await self._host.path(lun)): note.branch.lineage
                     for lun, note, _ in members
                 }
                 with self._noting(problems):
-                    await stack.enter_async_context(hooked(hooks, self.settings.directory, luns, problems))
+                    await stack.enter_async_context(hooked(hooks, self._settings.directory, luns, problems))
             yield
 
     async def _prune(self, group: _Group) -> None:
@@ -295,9 +285,8 @@ class Scheduler:
             group.delivery_problems = problems
 
     async def _deliver_to(self, pool_id: bytes, branches: list[Branch]) -> dict[Branch, str]:
-        self._health.require_writable()
-        self._host.require_writable_mount()
-        if not (peer := (await self.settings.read()).peer_with_id(pool_id)):
+        self._host.require_writable()
+        if not (peer := (await self._settings.read()).peer_with_id(pool_id)):
             raise unknown_peer(pool_id)
         async with self._turns[peer.pool_id]:
             errors = await self._replication.sending.deliver(partial(self._dial, peer), branches)

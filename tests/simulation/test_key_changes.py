@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from random import Random
-from types import SimpleNamespace
 
 import pytest
 
@@ -13,12 +12,12 @@ from engine.errors import Corruption, EngineError, Refused
 from engine.keys.secret import secret_from
 from engine.keys.slots import Cost, new_keys, new_slot, unlock
 from engine.pool.bucket_site import unlock_in_bucket
+from engine.pool.key_change import replace_key_slots
 from engine.pool.lifecycle import format_pool, open_pool
 from engine.pool.unlocking import Unlocking
 from engine.storage.geometry import LABEL_BYTES, back_label_offset
 from engine.storage.locked_label import key_slots_in
 from engine.storage.members import Members
-from lsfs.control.commands import Commands
 from tests.engine import rig
 from tests.simulation.bucket_host import Host
 from tests.simulation.disk import Disk
@@ -152,11 +151,9 @@ async def test_growing_leaves_no_label_that_a_removed_passphrase_opens(random):
 async def test_a_key_change_that_fails_on_the_bucket_is_undone_or_says_that_it_will_count(random):
     host = await Host.formatted(random, encrypts=True)
     async with host.mount() as pool:
-        commands = SimpleNamespace(_pool=pool, _access=SimpleNamespace(require_writable_mount=lambda: None))
-        old, new = ([slot.encode().hex()] for slot in (*pool.members.label.key_slots, slot_for(NEW_SECRET)))
         host.bucket.weather["throttle"] = 1
         with pytest.raises(EngineError) as caught:
-            await Commands.replace_key_slots(commands, None, old, new)
+            await replace_key_slots(pool, pool.members.label.key_slots, (slot_for(NEW_SECRET),))
         host.bucket.weather.clear()
     if "new key" not in str(caught.value):
         assert await unlock_in_bucket(host.site, host.context().runtime, SECRET) == MASTER_KEY

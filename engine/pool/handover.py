@@ -1,4 +1,4 @@
-"""Finds out, before a daemon hands over, whether another process could open its pool."""
+"""Readies an open pool for the end of its process, after which a standby opens it at once."""
 
 import contextlib
 import errno
@@ -6,9 +6,8 @@ import os
 import stat
 from pathlib import Path
 
-from engine.errors import EngineError
+from engine.errors import EngineError, Refused
 from engine.pool.parts import Pool
-from lsfs.errors import Error
 
 
 def _identity(status: os.stat_result) -> tuple[int, int]:
@@ -31,21 +30,28 @@ def _unreachable(pool: Pool, directory: Path) -> list[str]:
     ]
 
 
-async def require_reopenable(pool: Pool, directory: Path) -> None:
+async def prepare_handover(pool: Pool, directory: Path) -> None:
+    """Refuses unless another process could open the pool, and then leaves that process little to replay."""
+    await _require_reopenable(pool, directory)
+    if not pool.context.health.opened_read_only:
+        await pool.log.checkpoint()
+
+
+async def _require_reopenable(pool: Pool, directory: Path) -> None:
     context = pool.context
     # A process cannot exit while one of its threads waits for a device.
     if pool.storage.reads.down() or context.watchdog.overdue() or context.write_watchdog.overdue():
-        raise Error(errno.EBUSY, "a member gives no answer; try again once it does")
+        raise Refused(errno.EBUSY, "a member gives no answer; try again once it does")
     if pool.bucket and context.health.reason is None:
         # The new process has to claim the pool, and guests would wait for that.
         try:
             await pool.bucket.storage.link.ownership.verify()
         except EngineError as error:
-            raise Error(errno.EBUSY, f"a new process could not open the pool: {error}") from error
+            raise Refused(errno.EBUSY, f"a new process could not open the pool: {error}") from error
     elif pool.bucket and not context.health.opened_read_only:
-        raise Error(errno.EROFS, f"a new process could not take over, since {context.health.reason}")
+        raise Refused(errno.EROFS, f"a new process could not take over, since {context.health.reason}")
     if paths := await context.runtime.offload(lambda: _unreachable(pool, directory)):
         advice = "put it back, or run 'lsfs device replace'"
-        raise Error(
+        raise Refused(
             errno.EBUSY, f"a new process would not find {paths[0]}, which was deleted or moved; {advice}"
         )
