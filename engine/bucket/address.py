@@ -26,7 +26,7 @@ _NUMERIC_HOST = re.compile(r"(?:.*\.)?(?:\d+|0x[0-9a-f]*)\.?", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Address:
-    """The prefix has no slash at either end, and may be empty. Without an endpoint, the store is Amazon's."""
+    """The place of a pool. The prefix has no slash at either end, and may be empty. No endpoint means Amazon."""
 
     bucket: str
     prefix: str

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from engine.bucket import envelope
 from engine.bucket.names import Folder, Name
 from engine.storage.descriptors import UNIQUE_BYTES
-from engine.storage.device import SECTOR_BYTES, Device
+from engine.storage.device import Device, whole_sectors, write_fully
 
 _MAGIC = b"lsfscach"
 # magic, pool id, bytes of the whole file, number of entries
@@ -28,17 +28,14 @@ class Entry(NamedTuple):
 
 
 def index_bytes(most_entries: int) -> int:
-    return (
-        -(-(_HEADER.size + most_entries * _ENTRY.size + envelope.CHECKSUM_BYTES) // SECTOR_BYTES)
-        * SECTOR_BYTES
-    )
+    return whole_sectors(_HEADER.size + most_entries * _ENTRY.size + envelope.CHECKSUM_BYTES)
 
 
 def write_index(device: Device, pool_id: bytes, entries: list[Entry]) -> None:
-    """Blocking call."""
+    """Blocking call. Stores the entries, which are given with the least recently used first."""
     header = _HEADER.pack(_MAGIC, pool_id, device.size_bytes(), len(entries))
     body = b"".join(_ENTRY.pack(entry.name.epoch, entry.name.unique, *entry[1:]) for entry in entries)
-    device.write(0, [envelope.wrap(header + body, 0)])
+    write_fully(device, 0, [envelope.wrap(header + body, 0)])
 
 
 def read_index(device: Device, pool_id: bytes, most_entries: int) -> list[Entry]:

@@ -30,7 +30,7 @@ class Keys:
 
 
 def find_keys(path: str | None) -> Keys:
-    """Reads the file. Without one, tries the AWS_* variables and then the file that Amazon's tools share."""
+    """Reads the keys from a file. Without one, it tries the AWS_* variables and then the file of Amazon's tools."""
     if path is not None:
         return _read_keys(path)
     variables = {name: os.environ.get(name, "").strip() for name in (_KEY_ID, _SECRET, _TOKEN)}
@@ -94,7 +94,7 @@ def _unquoted(text: str) -> str | None:
 
 
 def _choose_profile(profiles: Mapping[str | None, Mapping[str, str]], source: str) -> Mapping[str, str]:
-    """The profile None holds what comes before any [PROFILE] line."""
+    """Returns the settings of the profile to use. The profile None holds what comes before any [PROFILE] line."""
     if not profiles.keys() - {None}:
         return profiles.get(None, {})
     if wanted := os.environ.get("AWS_PROFILE", "").strip():

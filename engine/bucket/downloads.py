@@ -1,6 +1,7 @@
 """Fetches chunks of segments into the cache: side by side, each once, and ahead of a reader that goes in order."""
 
 import contextlib
+import itertools
 from collections.abc import Iterable
 from functools import partial
 
@@ -79,6 +80,10 @@ class Downloads:
             self._copies.fill(stored, start, data)
         return data
 
+    def _lacking(self, stored: Stored, offset: int, length: int) -> int:
+        """Returns the bits of the chunks of a range that the cache does not have."""
+        return self._copies.chunks_of(offset, length) & ~self._copies.present(stored.name)
+
     def _wanted(self, stored: Stored, offset: int, length: int) -> int:
         if stored.is_metadata:
             unit = _METADATA_CHUNKS * self._copies.chunk_bytes
@@ -89,12 +94,10 @@ class Downloads:
         """Returns once each range is in the cache, or its request has failed. The read that follows says why."""
         wanted: dict[tuple[int, Stored], int] = {}
         for segment, offset, length in extents:
-            if (stored := self._segments.peek(segment)) and (
-                self._copies.chunks_of(offset, length) & ~self._copies.present(stored.name)
-            ):
-                wanted[segment, stored] = wanted.get((segment, stored), 0) | self._wanted(
-                    stored, offset, length
-                )
+            stored = self._segments.peek(segment)
+            if stored and self._lacking(stored, offset, length):
+                earlier = wanted.get((segment, stored), 0)
+                wanted[segment, stored] = earlier | self._wanted(stored, offset, length)
         names = {}
         for (_, stored), chunks in wanted.items():
             names[stored.name] = chunks
@@ -110,11 +113,11 @@ class Downloads:
         if stored.is_metadata:
             return False
         before = (chunks & -chunks).bit_length() - _CHUNKS_IN_ORDER
-        run = (1 << _CHUNKS_IN_ORDER) - 1 << before if before >= 0 else (1 << _CHUNKS_IN_ORDER) - 1
+        run = (1 << _CHUNKS_IN_ORDER) - 1 << max(0, before)
         return stored.name in self._ahead or not run & ~(chunks | self._copies.present(stored.name))
 
     def note_use(self, segment: int, stored: Stored) -> None:
-        """Says that a segment is being read, so that those after it are fetched if it was itself read ahead."""
+        """Fetches the segments after one that is being read, if that one was itself read ahead."""
         if stored.name in self._ahead:
             self._read_ahead(segment, stored, 1)
 
@@ -126,8 +129,8 @@ class Downloads:
         )
         neighbours = map(self._segments.peek, range(segment + 1, segment + _SEARCHED_SLOTS))
         following = (later for later in neighbours if later and not later.is_metadata)
-        for _, later in zip(range(self._segments_ahead), following, strict=False):
-            if lacking := self._copies.chunks_of(0, later.object_bytes) & ~self._copies.present(later.name):
+        for later in itertools.islice(following, self._segments_ahead):
+            if lacking := self._lacking(later, 0, later.object_bytes):
                 self._ahead[later.name] = None
                 self._start(later, lacking, _MOST_REQUESTS_AHEAD)
         while len(self._ahead) > _MOST_REQUESTS:

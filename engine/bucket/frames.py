@@ -1,10 +1,9 @@
 """A sparse local file that is divided into frames, each with room for a copy of one segment."""
 
 import contextlib
-import errno
 
 from engine.arrays import Bytes, Octets
-from engine.storage.device import UNLIMITED_BYTES, Device
+from engine.storage.device import UNLIMITED_BYTES, Device, write_fully
 
 
 class Frames:
@@ -45,20 +44,13 @@ class Frames:
             self.device.punch(offset, length)
 
     def write(self, frame: int, at: int, pieces: list[Bytes], direct: bool = False) -> None:
-        offset, remaining = self.offset(frame) + at, sum(map(len, pieces))
-        while remaining:
-            if (taken := self.device.write(offset, pieces, direct)) <= 0:
-                raise OSError(errno.EIO, "the device takes no more")
-            offset, remaining = offset + taken, remaining - taken
-            if remaining:
-                pieces, direct = [b"".join(pieces)[taken:]], False
+        write_fully(self.device, self.offset(frame) + at, pieces, direct)
 
     def read(self, frame: int, at: int, length: int, may_wait: bool = True) -> Bytes | None:
         """Returns None if there is no answer, or if it may not wait and would have to."""
+        read = self.device.read if may_wait else self.device.read_cached
         with contextlib.suppress(OSError):
-            data = (self.device.read if may_wait else self.device.read_cached)(
-                self.offset(frame) + at, length
-            )
+            data = read(self.offset(frame) + at, length)
             return data if data and len(data) == length else None
         return None
 

@@ -77,7 +77,7 @@ class Head:
     inline: bytes = b""
 
     def encode(self, cipher: Cipher) -> bytes:
-        """An encrypted head shows only its key slots, in the place of a label with no length."""
+        """Returns the stored form. An encrypted head shows only its key slots, after a label of no length."""
         content = self._content()
         if cipher.is_encrypting:
             public = _PREFIX.pack(MAGIC, 0) + encode_slots(self.label.key_slots)

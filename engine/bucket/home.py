@@ -6,25 +6,25 @@ from engine.storage.device import Device
 
 
 class Home(Protocol):
-    """Calls block, and raise Refused. The caller closes the devices."""
+    """The local files of one attachment. Calls block, and raise Refused. The caller closes the devices."""
 
     def open_logs(self, read_only: bool) -> Device | None:
-        """Returns None if the pool has not been opened for writing here."""
+        """Returns the device with the logs, or None if the pool has not been opened for writing here."""
 
     def new_logs(self, size_bytes: int) -> Device:
         """Returns a blank device, which `install_new_logs` puts in the place of the logs."""
 
     def install_new_logs(self) -> None:
-        """The device must be flushed and closed. A crash leaves the old logs or the new."""
+        """Replaces the logs with the new device, which is flushed and closed. A crash leaves the old or the new."""
 
     def set_logs_aside(self) -> str:
         """Moves the logs and the outbox away, so that they are never replayed here. Returns where to."""
 
     def open_outbox(self, size_bytes: int, read_only: bool) -> Device:
-        """Unless it is only read, it is made or enlarged as need be, durably."""
+        """Returns the outbox's device. Unless it is only read, it is made or enlarged as need be, durably."""
 
     def open_cache(self, size_bytes: int) -> Device:
-        """If another process is using the cache, this returns a blank one that lasts until it is closed."""
+        """Returns the cache's device, or a blank one that lasts until it is closed if another process is using it."""
 
     def scratch(self, size_bytes: int) -> Device:
         """Returns a blank device that lasts until it is closed."""

@@ -7,6 +7,7 @@ from engine.settings import MIB
 from engine.storage.device import SECTOR_BYTES
 
 _LEAST_LAG_BYTES = 256 * MIB
+_HOST_MARGIN_BYTES = 256 * MIB
 # Checkpoints end segments early, so a lag of few bytes can be one of many segments.
 _LAG_SEGMENTS = 1024
 # A full segment is fetched in about this many chunks, which a word has a bit for.
@@ -29,10 +30,13 @@ class Limits:
 
     @classmethod
     def for_cache(cls, cache_bytes: int) -> "Limits":
-        return cls(cache_bytes, max(_LEAST_LAG_BYTES, cache_bytes // 4), _LAG_SEGMENTS, 256 * MIB)
+        return cls(cache_bytes, max(_LEAST_LAG_BYTES, cache_bytes // 4), _LAG_SEGMENTS, _HOST_MARGIN_BYTES)
 
     def outbox_frames(self, frame_bytes: int) -> int:
-        """Published segments stay where they were written. The extra frames let a closing pool pass the limit."""
+        """Returns how many frames the outbox's file has.
+
+        Published segments stay where they were written. The extra frames let a closing pool pass the limit.
+        """
         return min(self.cache_bytes, _MOST_FILE_BYTES // 2) // frame_bytes + 2 * self.lag_segments
 
     def cache_frames(self, frame_bytes: int) -> int:

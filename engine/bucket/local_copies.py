@@ -30,6 +30,10 @@ class Stored(NamedTuple):
     object_bytes: int
     is_metadata: bool
 
+    @property
+    def unique(self) -> bytes:
+        return self.name.unique
+
 
 @dataclass(eq=False, slots=True)
 class Copy:
@@ -50,6 +54,7 @@ class LocalCopies:
         self._limits, self._pool_id = limits, pool_id
         self.outbox, self._cache = outbox, cache
         self.chunk_bytes = chunk_bytes(cache.frame_bytes)
+        self._most_copies = limits.most_copies(cache.frame_bytes)
         self._lock = threading.Lock()
         self._copies: dict[Name, Copy] = {}
         self._by_frame: dict[tuple[Frames, int], Copy] = {}
@@ -59,7 +64,9 @@ class LocalCopies:
             for frames in (outbox, cache)
             for is_metadata in (False, True)
         }
-        self._clock = self._metadata_bytes = self._calls = 0
+        self._clock = self._metadata_bytes = 0
+        # How many threads are writing to the files or punching them, which `close` waits for.
+        self._calls = 0
         # The bytes that cannot be evicted.
         self._fixed_bytes = 0
         self.used_bytes = self.evicted_bytes = 0
@@ -72,9 +79,7 @@ class LocalCopies:
     def _load_index(self) -> None:
         entries = []
         with contextlib.suppress(OSError):
-            entries = read_index(
-                self._cache.device, self._pool_id, self._limits.most_copies(self._cache.frame_bytes)
-            )
+            entries = read_index(self._cache.device, self._pool_id, self._most_copies)
         for name, object_bytes, frame, chunks, is_metadata, is_in_outbox in entries:
             frames = self.outbox if is_in_outbox else self._cache
             is_possible = frame < frames.count and object_bytes <= frames.frame_bytes
@@ -84,7 +89,7 @@ class LocalCopies:
                 self._touch(copy)
 
     def _reset(self, frames: Frames) -> None:
-        """After a crash, a file holds bytes that no list knows of."""
+        """Punches what no copy accounts for, since after a crash a file holds bytes that the index does not list."""
 
         def ranges(copy: Copy) -> list[tuple[int, int]]:
             return [(0, frames.frame_bytes)] if frames is self.outbox else self.ranges_of(copy.chunks)
@@ -92,7 +97,7 @@ class LocalCopies:
         frames.reset({copy.frame: ranges(copy) for copy in self._copies.values() if copy.frames is frames})
 
     def start(self) -> None:
-        """Blocking call. Says that every unpublished segment has been adopted, so the other frames may be used."""
+        """Blocking call. Frees the frames of the outbox that hold no copy, once all unpublished ones are adopted."""
         with self._lock:
             self._is_started = True
             self._fixed_bytes = sum(copy.used_bytes for copy in self._copies.values() if copy.is_pinned)
@@ -100,11 +105,10 @@ class LocalCopies:
 
     def chunks_of(self, offset: int, length: int) -> int:
         """Returns the bits of the chunks that a range touches."""
-        return (
-            (1 << -(-(offset + length) // self.chunk_bytes)) - (1 << offset // self.chunk_bytes)
-            if length > 0
-            else 0
-        )
+        if length <= 0:
+            return 0
+        first, end = offset // self.chunk_bytes, -(-(offset + length) // self.chunk_bytes)
+        return (1 << end) - (1 << first)
 
     def ranges_of(self, chunks: int, most_chunks: int = 64) -> list[tuple[int, int]]:
         """Returns the offset and the length of each run of chunks."""
@@ -146,11 +150,9 @@ class LocalCopies:
             if copy is None or copy.frames is self.outbox:
                 return
             self._touch(copy)
-            copy.writers, self._calls, self.used_bytes = (
-                copy.writers + 1,
-                self._calls + 1,
-                self.used_bytes + len(data),
-            )
+            copy.writers += 1
+            self._calls += 1
+            self.used_bytes += len(data)
         chunks = 0
         try:
             with contextlib.suppress(OSError):
@@ -158,11 +160,9 @@ class LocalCopies:
                 chunks = self.chunks_of(offset, len(data))
         finally:
             with self._lock:
-                copy.writers, self._calls, self.used_bytes = (
-                    copy.writers - 1,
-                    self._calls - 1,
-                    self.used_bytes - len(data),
-                )
+                copy.writers -= 1
+                self._calls -= 1
+                self.used_bytes -= len(data)
                 if self._copies.get(stored.name) is not copy:
                     self._vacate(copy)
                 elif chunks:
@@ -222,11 +222,12 @@ class LocalCopies:
         copy.chunks |= chunks
         if used_bytes is None:
             used_bytes = min(copy.chunks.bit_count() * self.chunk_bytes, copy.stored.object_bytes)
-        self.used_bytes += used_bytes - copy.used_bytes
-        self._metadata_bytes += (used_bytes - copy.used_bytes) * copy.stored.is_metadata
-        self._fixed_bytes += (used_bytes - copy.used_bytes) * (
-            copy.is_pinned or not self._may_change(copy.frames)
-        )
+        growth = used_bytes - copy.used_bytes
+        self.used_bytes += growth
+        if copy.stored.is_metadata:
+            self._metadata_bytes += growth
+        if copy.is_pinned or not self._may_change(copy.frames):
+            self._fixed_bytes += growth
         copy.used_bytes, self.is_index_outdated = used_bytes, True
 
     def _remove(self, copy: Copy) -> None:
@@ -249,7 +250,7 @@ class LocalCopies:
         self._host_room_bytes = self.used_bytes + self.host_free_bytes - self._limits.host_margin_bytes
 
     def _budget_bytes(self) -> int:
-        """Reads must go on even if the budget is taken by what cannot be evicted, so they keep half of it."""
+        """Returns how much all copies may take. Reads get half the cache even if pinned copies have filled it."""
         limits = self._limits
         return min(
             max(limits.cache_bytes, self._fixed_bytes + limits.cache_bytes // 2), self._host_room_bytes
@@ -258,14 +259,12 @@ class LocalCopies:
     def trim(self, wanted_bytes: int = 0, lacking: Frames | None = None, wanted_frames: int = 1) -> None:
         """Blocking call. Evicts until there is room for so many more bytes, and `lacking` has free frames."""
         with self._lock:
-            while (
-                lacking and len(lacking.free) + len(lacking.stale) < wanted_frames and self._evict([lacking])
-            ):
-                pass
-            while self.used_bytes + wanted_bytes > self._budget_bytes() and self._evict(
-                [self.outbox, self._cache]
-            ):
-                pass
+            while lacking and len(lacking.free) + len(lacking.stale) < wanted_frames:
+                if not self._evict([lacking]):
+                    break
+            while self.used_bytes + wanted_bytes > self._budget_bytes():
+                if not self._evict([self.outbox, self._cache]):
+                    break
         for frames in (self.outbox, self._cache):
             while (frame := self._take_stale(frames)) is not None:
                 try:
@@ -294,24 +293,18 @@ class LocalCopies:
         return False
 
     def save_index(self) -> None:
-        """Blocking call."""
+        """Blocking call. Stores the list of the copies that are not pinned, for the next mount."""
         with self._lock:
-            used = sorted(
-                (item for queue in self._queues.values() for item in queue.items()), key=lambda i: i[1]
-            )
-            entries = [
-                Entry(
-                    *copy.stored[:2],
-                    copy.frame,
-                    copy.chunks,
-                    copy.stored.is_metadata,
-                    copy.frames is self.outbox,
-                )
-                for copy, _ in used[-self._limits.most_copies(self._cache.frame_bytes) :]
-            ]
+            last_used = {copy: clock for queue in self._queues.values() for copy, clock in queue.items()}
+            copies = sorted(last_used, key=last_used.__getitem__)[-self._most_copies :]
+            entries = [self._entry_for(copy) for copy in copies]
             self.is_index_outdated = False
         with contextlib.suppress(OSError):
             write_index(self._cache.device, self._pool_id, entries)
+
+    def _entry_for(self, copy: Copy) -> Entry:
+        name, object_bytes, is_metadata = copy.stored
+        return Entry(name, object_bytes, copy.frame, copy.chunks, is_metadata, copy.frames is self.outbox)
 
     async def close(self) -> None:
         """Returns once no thread can write to the files any more. Downloads may outlive the pool."""

@@ -4,14 +4,14 @@ A segment lies in its frame as the only shard of a stripe, whose body is the obj
 damages meanwhile is mended, as in a pool of one file.
 """
 
-import errno
+import itertools
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 import trio
 
-from engine.arrays import Bytes, Octets, aligned_buffer
+from engine.arrays import Bytes, aligned_buffer
 from engine.bucket import envelope
 from engine.bucket.limits import Limits
 from engine.bucket.local_copies import Copy, LocalCopies, Stored
@@ -22,7 +22,7 @@ from engine.concurrency import side_by_side
 from engine.context import Context
 from engine.errors import Corruption, NoSpace, Stopped, Unavailable
 from engine.health import Chore
-from engine.storage.device import SECTOR_BYTES
+from engine.storage.device import SECTOR_BYTES, is_host_full, read_around_failures
 from engine.storage.stores import HOST_FULL
 from engine.storage.stripe import Stripe, stripe_of
 
@@ -111,7 +111,7 @@ class Outbox:
             with self._context.write_watchdog.timing(self._frames.device.path):
                 self._frames.write(copy.frame, 0, pieces, direct=True)
         except OSError as error:
-            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            if is_host_full(error):
                 raise NoSpace(HOST_FULL) from error
             raise self._stop("a write", error) from error
         finally:
@@ -141,29 +141,16 @@ class Outbox:
         lost = Corruption(f"{self._frames.device.path} has lost a segment that was not yet published")
         if not copy.chunks:
             raise lost
-        shard, is_answered = aligned_buffer(stripe.shard_bytes), True
-        if not self._frames.read_direct(copy.frame, 0, shard):
-            is_answered = self._salvage(copy.frame, shard.reshape(-1, SECTOR_BYTES))
+        shard, failures = aligned_buffer(stripe.shard_bytes), itertools.count(1)
+        read = partial(self._frames.read_direct, copy.frame)
+        unanswered = read_around_failures(shard, read, lambda: next(failures) < _MOST_FAILED_READS)
         if envelope.unwrap(shard.data[: stored.object_bytes], stored.name.seed) is None:
             shard = stripe.restore(shard.reshape(1, -1), stored.name.seed)[0].ravel()
             if envelope.unwrap(shard.data[: stored.object_bytes], stored.name.seed) is None:
                 message = f"{self._frames.device.path} cannot read a segment that is not yet published"
-                raise lost if is_answered else Unavailable(message, device_down=True)
+                raise Unavailable(message, device_down=True) if unanswered.any() else lost
             self._context.counters.sectors_healed += 1
         return shard.data[: stored.object_bytes]
-
-    def _salvage(self, frame: int, sectors: Octets) -> bool:
-        """Reads around a few bad sectors, and zeroes those. Returns whether all sectors answered."""
-        pending, failures, is_whole = [(0, len(sectors))], 0, True
-        while pending:
-            start, stop = pending.pop()
-            if not self._frames.read_direct(frame, start * SECTOR_BYTES, sectors[start:stop].ravel()):
-                failures += 1
-                if stop - start > 1 and failures < _MOST_FAILED_READS:
-                    pending += [((start + stop) // 2, stop), (start, (start + stop) // 2)]
-                else:
-                    sectors[start:stop], is_whole = 0, False
-        return is_whole
 
     def wake(self) -> None:
         for chore in self.chores:
@@ -194,7 +181,10 @@ class Outbox:
             entry.is_uploaded = True
 
     async def _require_in_bucket(self, stored: Stored, loss: Corruption) -> None:
-        """Publishing a state that lacks a segment would replace a whole one, so the pool stops instead."""
+        """Stops the pool unless the bucket has a segment whose local copy is lost.
+
+        Going on would replace a whole published state with one that lacks the segment.
+        """
         get = partial(self._requests.get, stored.name.key, 0, stored.object_bytes)
         fetched = await self._context.runtime.offload(get)
         if not (fetched and envelope.unwrap(fetched.data, stored.name.seed)):
@@ -202,24 +192,23 @@ class Outbox:
             raise self._ownership.forfeit(f"{loss}; the bucket has the pool as it was before, so {advice}")
 
     def promise(self, order: int) -> None:
-        """Says that a head is going to name a state in which the segments up to this order may be in use."""
+        """Keeps the segments up to this order until they are published, since the next head may name them."""
         self._promised = order
 
     async def upload_promised(self) -> None:
-        """All of them must have been written."""
-        due = [
-            entry
-            for entry in self._entries.values()
-            if entry.order <= self._promised and not entry.is_uploaded
-        ]
+        """Uploads the promised segments that the bucket lacks. All of them must have been written."""
+        due = [entry for entry in self._promised_entries() if not entry.is_uploaded]
         await side_by_side(self._upload, due, len(self.chores))
 
+    def _promised_entries(self) -> list[_Entry]:
+        return [entry for entry in self._entries.values() if entry.order <= self._promised]
+
     def note_published(self) -> None:
-        for entry in [entry for entry in self._entries.values() if entry.order <= self._promised]:
+        for entry in self._promised_entries():
             self._leave(entry)
 
     def drop(self, name: Name) -> bool:
-        """Says that a durable checkpoint has dropped a segment. Returns whether the bucket has it, or will."""
+        """Forgets a segment that a durable checkpoint has dropped. Returns whether the bucket has it, or will."""
         entry = self._entries.get(name)
         if entry and entry.order > self._promised and not entry.uploading.locked():
             self._leave(entry)

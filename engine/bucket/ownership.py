@@ -86,7 +86,10 @@ class Ownership:
         return Stopped(self._forfeited)
 
     async def replace(self, head: Head) -> None:
-        """After a failure the head may or may not have been stored, so the next must be the same or follow it."""
+        """Stores a new head, or raises Stopped if this host has been fenced.
+
+        After any other failure the head may or may not have been stored, so the next must be the same or follow it.
+        """
         for _ in range(_ATTEMPTS):
             self.require_held()
             if stored := await swap_head(self._requests, self._context, head, self._etag):

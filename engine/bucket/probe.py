@@ -71,7 +71,10 @@ async def _race(store: ObjectStore, runtime: Runtime, key: str, etag: str | None
 
 
 async def _ask(runtime: Runtime, request: Callable[[], T]) -> T:
-    """Tries again, since Amazon answers the loser of a close race with 409, and MinIO hangs up after a refusal."""
+    """Sends a request, and repeats it a few times if it gets no answer.
+
+    Amazon answers the loser of a close race with 409, and MinIO hangs up after a refusal.
+    """
     for _ in range(_RETRIES):
         try:
             return await runtime.offload(request)

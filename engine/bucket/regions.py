@@ -104,7 +104,7 @@ class BucketRegions:
             self._store(region, current[region], encode_table(locations))
 
     async def _stragglers(self, replaced: Mapping[int, Words]) -> list[tuple[int, Entry]]:
-        """Returns regions in the emptiest segments, of those that it comes across."""
+        """Searches some more of the directory, and returns the regions there that lie in the emptiest segments."""
         merges = not self._has_merged and self._descriptors.segment_count[Kind.REGIONS] > self._most_segments
         self._has_merged |= merges
         found = []

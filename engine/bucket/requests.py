@@ -44,11 +44,8 @@ class Outage:
     def notable(self) -> RequestFailed | None:
         """The failure, unless it may be a passing one."""
         failure = self.failure
-        return (
-            failure
-            if failure and (failure.cause != Cause.NO_ANSWER or self.seconds >= _NOTABLE_SECONDS)
-            else None
-        )
+        may_pass = failure and failure.cause == Cause.NO_ANSWER and self.seconds < _NOTABLE_SECONDS
+        return None if may_pass else failure
 
     def attempt(self, request: Callable[[], T]) -> T:
         started = self._runtime.monotonic()
@@ -89,7 +86,7 @@ class Outage:
 
 
 class Requests:
-    """`engine.bucket.objects.ObjectStore` describes the methods. The plain ones block, on any thread."""
+    """Sends the requests that `engine.bucket.objects.ObjectStore` describes. Plain methods block, on any thread."""
 
     def __init__(self, store: ObjectStore, runtime: Runtime) -> None:
         self._store, self._runtime = store, runtime
@@ -103,7 +100,7 @@ class Requests:
         self._under_way: set[object] = set()
 
     def get(self, key: str, offset: int, length: int) -> Fetched | None:
-        """While reads fail, only one is sent at a time, and the others fail at once instead of holding threads."""
+        """Fetches a range. While reads fail, only one is sent at a time, and the others fail at once."""
         if (failure := self.reads.repeated()) is None:
             return self.get_anyway(key, offset, length)
         if self._runtime.monotonic() < self.reads.retry_at or not self._probing.acquire(blocking=False):
@@ -114,13 +111,14 @@ class Requests:
             self._probing.release()
 
     def get_anyway(self, key: str, offset: int, length: int) -> Fetched | None:
+        """Fetches a range even while other reads are held back after a failure."""
         self.counts["get"] += 1
         fetched = self._send(self.reads, partial(self._store.get, key, offset, length))
         self.downloaded_bytes += len(fetched.data) if fetched else 0
         return fetched
 
     async def put(self, key: str, data: Bytes) -> None:
-        """Nothing shows whether a long upload is slow or stuck. So it is given up if small requests fail too."""
+        """Uploads an object. Slow looks like stuck, so an upload is given up only if small requests fail too."""
         failures: list[RequestFailed] = []
 
         async def upload() -> None:

@@ -44,7 +44,10 @@ def decode_published(data: bytes, url: str, cipher: Cipher) -> Published:
 
 
 async def download(requests: Requests, runtime: Runtime, head: Head) -> Published:
-    """A batch that is missing may have been deleted after a newer head, so that counts as no answer."""
+    """Fetches the batches that a head names.
+
+    One that is missing may have been deleted after a newer head, so that counts as no answer.
+    """
     batches = {}
 
     async def fetch(listed: Listed) -> None:
@@ -66,7 +69,7 @@ def sole_member(context: Context, label: Label, device: Device, is_kept: bool) -
 
 
 def restore_logs(context: Context, published: Published, device: Device, is_kept: bool) -> None:
-    """Blocking call. `is_kept` means that the logs are going to be written, and not only read once."""
+    """Blocking call. Lays a head's records into a blank device, which with `is_kept` is readied for writing too."""
     head, encoded = published.head, list[Bytes]()
     for listed, stored in zip(head.batches, published.batches, strict=True):
         if (content := envelope.unseal(context.cipher, Purpose.BATCH, listed.name, stored)) is None:

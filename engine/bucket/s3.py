@@ -125,7 +125,7 @@ class S3Store:
             self._require(self._send(lambda client: obstore.delete(client, paths), seconds))
 
     def _get_past_end(self, key: str, offset: int) -> Fetched:
-        """The refusal of a range tells neither the object's size nor its ETag."""
+        """Returns an empty range with the object's size and ETag, which the refusal of a range does not tell."""
         found = self._head(key)
         if found is None or found.object_bytes > offset:
             raise RequestFailed(
@@ -134,7 +134,7 @@ class S3Store:
         return found
 
     def _head(self, key: str) -> Fetched | None:
-        """Returns an empty range. The reply has no body, so a missing bucket looks like a missing object."""
+        """Returns an empty range with the size and the ETag. A missing bucket looks like a missing object here."""
         result = self._send(lambda client: obstore.head(client, self._root + key))
         if isinstance(result, Failure) and result.status == 404:
             return None
@@ -167,7 +167,7 @@ class S3Store:
         return result
 
     def _attempt(self, request: Callable[[], T]) -> T | Failure:
-        """A failure is returned, not raised, so that obstore's exception is not even the context of another."""
+        """Runs a request. A failure is returned, so that obstore's exception is not even the context of another."""
         try:
             return request()
         except (BaseError, OSError, ValueError) as error:
@@ -264,7 +264,7 @@ def _new_client(address: Address, keys: Keys | None, options: "ClientConfig") ->
 
 
 def _provider(keys: Keys) -> Callable[[], "S3Credential"]:
-    """Keys that came as settings would be mixed with a session token from the environment."""
+    """Returns a callback for the keys, since as settings they would be mixed with a token from the environment."""
     return lambda: {
         "access_key_id": keys.key_id,
         "secret_access_key": keys.secret,

@@ -20,6 +20,7 @@ from engine.bucket.requests import Requests
 from engine.bucket.segments import BucketSegments
 from engine.context import Context
 from engine.errors import Corruption, Unavailable
+from engine.storage.base_reader import BaseReader
 from engine.storage.device import SECTOR_BYTES
 from engine.storage.fetcher import Fetcher, Want
 from engine.storage.stores import Contents, Placement
@@ -27,7 +28,7 @@ from engine.storage.stores import Contents, Placement
 T = TypeVar("T")
 
 
-class BucketReader:
+class BucketReader(BaseReader[Stored]):
     """Implements `engine.storage.stores.SegmentSource`, which describes the methods that have no docstring here."""
 
     def __init__(
@@ -40,7 +41,8 @@ class BucketReader:
         downloads: Downloads,
         fetcher: Fetcher,
     ) -> None:
-        self._context, self._cipher = context, context.cipher
+        super().__init__(context.cipher, segments)
+        self._context = context
         self._requests, self._copies, self._outbox = requests, copies, outbox
         self._segments, self._downloads, self._fetcher = segments, downloads, fetcher
 
@@ -53,64 +55,46 @@ class BucketReader:
         self._context.counters.device_bytes_read += length if data else 0
         return data
 
-    def read_cached(self, segment: int, offset: int, length: int) -> Bytes | None:
-        if draft := self._segments.drafts.get(segment):
-            return draft.payload[offset : offset + length].tobytes()
-        if (stored := self._segments.peek(segment)) is None:
-            return None
-        data = self._local(stored, *self._cipher.stored_extent(offset, length), may_wait=False)
-        return data and self._cipher.unseal_extent(stored.name.unique, offset, length, data)
+    def _read_cached(self, stored: Stored, offset: int, length: int) -> Bytes | None:
+        return self._local(stored, offset, length, may_wait=False)
 
     def locate(self, segment: int) -> Placement | None:
-        """A chunk that is not there yet reads as zeros, and so sends the reader to the engine."""
+        """Returns the frame of a segment's copy. A missing chunk reads as zeros, and so is left to the engine."""
         if (stored := self._segments.peek(segment)) is None:
             return None
         self._downloads.note_use(segment, stored)
         copy = self._copies.find(stored.name)
         if not (copy and copy.chunks):
             return None
-        frames, key = copy.frames, self._cipher.segment_key(stored.name.unique)
+        frames, key = copy.frames, self._cipher.segment_key(stored.unique)
         return Placement([frames.device.descriptor], frames.offset(copy.frame), stored.object_bytes, key)
 
     async def gather(self, extents: Iterable[tuple[int, int, int]]) -> None:
         extents = list(extents)
-        await self._segments.descriptors.preload({segment for segment, _, _ in extents})
+        await super().gather(extents)
         await self._downloads.gather(
             (segment, *self._cipher.stored_extent(*extent)) for segment, *extent in extents
         )
 
-    def read(self, segment: int, offset: int, length: int) -> Bytes:
-        if draft := self._segments.drafts.get(segment):
-            return draft.payload[offset : offset + length].tobytes().ljust(length, b"\0")
-        if stored := self._segments.peek(segment):
-            with contextlib.suppress(Corruption, Unavailable):
-                extent = self._cipher.stored_extent(offset, length)
-                data = self._local(stored, *extent) or self._downloads.fetch(stored, *extent)
-                return self._cipher.unseal_extent(stored.name.unique, offset, length, data)
-        return bytes(length)
+    def _read(self, stored: Stored, offset: int, length: int) -> Bytes | None:
+        with contextlib.suppress(Corruption, Unavailable):
+            return self._local(stored, offset, length) or self._downloads.fetch(stored, offset, length)
+        return None
 
-    def verified(
-        self, segment: int, offset: int, length: int, item: Hashable, verify: Callable[[Bytes], T | None]
+    def _verified(
+        self,
+        segment: int,
+        stored: Stored,
+        extent: tuple[int, int],
+        key: Hashable,
+        verify: Callable[[Bytes | None], T | None],
     ) -> T:
-        if segment in self._segments.drafts:
-            if (result := verify(self.read(segment, offset, length))) is None:
-                raise Corruption(f"segment {segment} does not hold what the map says at byte {offset}")
-            return result
-        stored, extent = self._segments.stored(segment), self._cipher.stored_extent(offset, length)
+        def cached() -> T | None:
+            return verify(self._read_cached(stored, *extent))
 
-        def verify_stored(data: Bytes | None) -> T | None:
-            if not (data and len(data) == extent[1]):
-                return None
-            return verify(self._cipher.unseal_extent(stored.name.unique, offset, length, data))
-
-        return self._fetcher.get(
-            Want(
-                (stored.name, offset, item),
-                lambda: verify_stored(self._local(stored, *extent, may_wait=False)),
-                partial(self._read_verified, stored, *extent, verify_stored),
-                gather=partial(self._downloads.gather, [(segment, *extent)]),
-            )
-        )
+        read = partial(self._read_verified, stored, *extent, verify)
+        gather = partial(self._downloads.gather, [(segment, *extent)])
+        return self._fetcher.get(Want((stored.name, key), cached, read, gather=gather))
 
     def _read_verified(
         self, stored: Stored, offset: int, length: int, verify: Callable[[Bytes | None], T | None]
@@ -166,7 +150,7 @@ class BucketReader:
 
     async def _contents(self, stored: Stored, data: Bytes, no_answer: Unavailable | None = None) -> Contents:
         sectors = np.frombuffer(data, np.uint8, len(data) // SECTOR_BYTES * SECTOR_BYTES)
-        unseal = partial(self._cipher.unseal_payload, stored.name.unique, sectors)
+        unseal = partial(self._cipher.unseal_payload, stored.unique, sectors)
         return Contents(await self._context.runtime.offload(unseal), no_answer)
 
     async def read_whole(self, segment: int) -> Contents:
@@ -175,7 +159,7 @@ class BucketReader:
         return await self._contents(stored, data) if data else await self.examine(segment)
 
     async def read_back(self, segment: int) -> None:
-        """The store verifies an upload, and no source is deleted before that. So the local copy is what is read."""
+        """Verifies the local copy, if any. The store verifies an upload, and no source is deleted before that."""
         stored = self._segments.stored(segment)
         if not await self._context.runtime.offload(partial(self._whole_local, stored)):
             _, is_sound = await self._context.runtime.offload(partial(self._whole_remote, stored))

@@ -15,7 +15,6 @@ from engine.bucket.requests import Requests
 from engine.context import Context
 from engine.errors import Corruption, NoSpace, Unavailable
 from engine.health import Wakeup
-from engine.invariants import require
 from engine.storage.descriptors import UNIQUE_BYTES, Descriptor, Kind
 from engine.storage.device import SECTOR_BYTES
 from engine.storage.ledger.descriptor_table import Descriptors
@@ -27,14 +26,16 @@ from engine.storage.stripe import full_stripe
 _FRESH_SECONDS = 0.25
 # Admission counts on the host's room, and the bucket's is not known.
 _ENDLESS_SLOTS = 1 << 40
+# As shares of the limit on the lag: when a publication is started early, and when writers are held back.
+_PRESSING_SHARE, _BACKLOGGED_SHARE = 0.25, 0.5
 
 
-class BucketSegments(SegmentQueue):
+class BucketSegments(SegmentQueue[Stored]):
     """Implements `engine.storage.stores.SegmentStore`, which describes the methods that have no docstring here."""
 
-    parity = spare_slots = 0
-    keeps_copies, is_remote, host_free_slots = False, True, _ENDLESS_SLOTS
-    fast_segment_bytes = 0
+    parity = spare_slots = fast_segment_bytes = 0
+    keeps_copies, is_remote = False, True
+    host_free_slots = _ENDLESS_SLOTS
 
     def __init__(
         self,
@@ -64,18 +65,6 @@ class BucketSegments(SegmentQueue):
         self.is_limited = False
         self._fresh_until = 0.0
 
-    def stored(self, segment: int) -> Stored:
-        """A look that returns the object of a sealed segment."""
-        return self._stored(segment, self.descriptors.get(segment))
-
-    def peek(self, segment: int) -> Stored | None:
-        """Does the same if the descriptor is in memory, and the segment is written. Any thread may call it."""
-        descriptor = None if segment in self.drafts else self.descriptors.peek(segment)
-        try:
-            return descriptor and self._stored(segment, descriptor)
-        except Corruption:
-            return None
-
     def _stored(self, segment: int, descriptor: Descriptor) -> Stored:
         _, sectors = descriptor.layout
         if not 0 < sectors <= self._most_sectors:
@@ -84,11 +73,11 @@ class BucketSegments(SegmentQueue):
         return Stored(SegmentId.of(descriptor).name, object_bytes, descriptor.kind != Kind.DATA)
 
     def may_be_unpublished(self, descriptor: Descriptor) -> bool:
-        """Such a descriptor is not filed, so that the next mount finds the segment in the outbox."""
+        """Returns whether the head lacks a segment. Its descriptor stays unfiled, so that a mount finds it."""
         return SegmentId.of(descriptor).order > self._ownership.head.progress.order
 
     def note_loaded(self) -> None:
-        """Segments that the head does not cover were written by an earlier mount, and are still in the outbox."""
+        """Takes back into the outbox the segments that an earlier mount wrote, and that the head does not cover."""
         rows = self.descriptors.in_memory()
         rows = rows.take(orders_of(rows.ids) > self._published_at_open)
         found = [
@@ -123,7 +112,7 @@ class BucketSegments(SegmentQueue):
 
     @property
     def is_backlogged(self) -> bool:
-        return self._outbox.fullness >= 0.5 or self._is_host_tight
+        return self._outbox.fullness >= _BACKLOGGED_SHARE or self._is_host_tight
 
     @property
     def awaits_publication(self) -> bool:
@@ -157,7 +146,8 @@ class BucketSegments(SegmentQueue):
         await self.descriptors.prepare()
         while self._is_full:
             if failure := self._requests.writes.repeated():
-                raise Unavailable(f"the local room for unpublished data is used up, and {failure}", 0, True)
+                message = f"the local room for unpublished data is used up, and {failure}"
+                raise Unavailable(message, device_down=True)
             self.pressure.wake()
             await self._context.health.progress()
 
@@ -170,12 +160,8 @@ class BucketSegments(SegmentQueue):
         return self._new_draft(segment, self.segment_bytes, self._cipher.sector_bytes)
 
     def put(self, draft: Draft, length: int) -> None:
-        require(
-            0 < length <= len(draft.payload) and length % draft.unit_bytes == 0,
-            "a segment fills whole sectors",
-        )
         runtime, segment = self._context.runtime, draft.segment
-        self.descriptors.seal(segment, 1, length // draft.unit_bytes, runtime.random_bits(32))
+        self._seal(draft, length, mask=1)
         self._order += 1
         identity = SegmentId(runtime.random_bytes(UNIQUE_BYTES), self._order, 0)
         self.descriptors.identify(segment, identity.words())
@@ -189,7 +175,7 @@ class BucketSegments(SegmentQueue):
     def _write(self, draft: Draft, length: int, copy: Copy | None) -> None:
         self._context.health.require_writable()
         assert copy is not None
-        stored = self._cipher.seal_payload(copy.stored.name.unique, draft.payload[:length], self._encrypted)
+        stored = self._cipher.seal_payload(copy.stored.unique, draft.payload[:length], self._encrypted)
         self._outbox.write(copy, stored.data)
         if copy.stored.is_metadata:
             self._context.counters.metadata_bytes_written += length
@@ -199,7 +185,7 @@ class BucketSegments(SegmentQueue):
         # Segments are written in the order in which they were sealed.
         self.written_order += 1
         self._outbox.wake()
-        if self._outbox.fullness >= 0.25:
+        if self._outbox.fullness >= _PRESSING_SHARE:
             self.pressure.wake()
 
     def free(self, segments: list[int]) -> None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 
+from engine.arrays import Words
 from engine.bucket.downloads import Downloads
 from engine.bucket.limits import Limits
 from engine.bucket.local_copies import LocalCopies
@@ -14,7 +15,7 @@ from engine.bucket.segment_reader import BucketReader
 from engine.bucket.segments import BucketSegments
 from engine.context import Context
 from engine.errors import Corruption
-from engine.storage.checkpoints import Checkpoints, ledger_sizes
+from engine.storage.checkpoints import Checkpoints
 from engine.storage.fetcher import Fetcher
 from engine.storage.ledger.directory import LOST
 from engine.storage.ledger.ledger import Ledger
@@ -56,14 +57,7 @@ class BucketStorage:
         self.members, self.reads, self.link = members, reads, link
         requests, copies, limits, geometry = link.requests, link.copies, link.limits, members.geometry
         self._look = fetcher.look
-        ledger = Ledger(
-            context,
-            ledger_sizes(members.label),
-            fetcher,
-            cache,
-            lambda region: self._regions.read(region),
-            trusted,
-        )
+        ledger = Ledger(context, members.label, fetcher, cache, self._read_region, trusted)
         self.outbox = outbox = Outbox(context, limits, requests, link.ownership, copies)
         self.segments = segments = BucketSegments(
             context, ledger.descriptors, limits, requests, link.ownership, copies, outbox
@@ -72,7 +66,7 @@ class BucketStorage:
         self.segment_reader = BucketReader(
             context, requests, copies, outbox, segments, self.downloads, fetcher
         )
-        self._regions: BucketRegions = BucketRegions(
+        self._regions = BucketRegions(
             geometry.region_entries,
             geometry.boot_bytes,
             ledger.directory,
@@ -86,6 +80,9 @@ class BucketStorage:
         )
         self.write_log = self.logs.write_log
         self.chores = (segments.writer, *outbox.chores)
+
+    def _read_region(self, region: int) -> Words:
+        return self._regions.read(region)
 
     def start(self, was_clean: bool) -> None:
         self.link.copies.start()

@@ -62,7 +62,7 @@ def _unused(names: list[Name], in_use: Words) -> list[Name]:
 
 
 class Trash:
-    """One task at a time may call the async methods."""
+    """The objects that wait to be deleted. One task at a time may call the async methods."""
 
     def __init__(
         self,
@@ -110,7 +110,7 @@ class Trash:
             pile.is_listed, pile.encoded = True, b""
 
     async def delete_due(self) -> None:
-        """A list goes after its objects."""
+        """Deletes the objects whose time has come, and then their lists, so that a crash forgets none."""
         if not (due := self._due()):
             return
         # Later objects must not join a pile that is on its way out.
@@ -127,13 +127,14 @@ class Trash:
             await self._requests.delete(keys[start : start + MOST_DELETED_TOGETHER])
 
     async def sweep(self, takes_orphans: bool = True) -> None:
-        """Takes in the lists of earlier epochs, and their orphans, for which all must have been published."""
-        in_use, epoch, found, probes = (
-            await self._in_use(),
-            self._ownership.head.epoch,
-            list[Name](),
-            list[str](),
-        )
+        """Lists the bucket, and loads the lists of trash that earlier epochs have left.
+
+        With `takes_orphans`, their unused objects that no list names enter the trash too. For that, everything must
+        have been published.
+        """
+        in_use, epoch = await self._in_use(), self._ownership.head.epoch
+        found: list[Name] = []
+        probes: list[str] = []
         pages = self._requests.keys()
         while (keys := await self._requests.next_page(pages)) is not None:
             probes += filter(is_probe, keys)
@@ -148,9 +149,9 @@ class Trash:
         await self._delete(probes)
 
     async def _load(self, name: Name, in_use: Words) -> None:
-        """A list that is damaged or dated in the future is an orphan, and so are the objects that it named.
+        """Loads a list of an earlier epoch, less the names that are in use, whatever the list says.
 
-        No name that is in use is deleted, whatever a list says.
+        A list that is damaged or dated in the future is an orphan, and so are the objects that it named.
         """
         fetched = await self._runtime.offload(partial(self._requests.get, name.key, 0, _MOST_LIST_BYTES))
         with contextlib.suppress(Corruption):

@@ -40,7 +40,7 @@ class Purpose(enum.StrEnum):
 
 
 class Cipher:
-    """This one leaves the bytes as they are, and describes the methods of `Aes`. Any thread may call them."""
+    """The cipher of a pool that is not encrypted, and the interface of `Aes`. Any thread may call the methods."""
 
     master_key: bytes | None = None
     fingerprint_key: bytes | None = None
@@ -66,7 +66,7 @@ class Cipher:
         return None
 
     def segment_key(self, unique: bytes) -> bytes | None:
-        """`unique` is the random part of the segment's id."""
+        """Returns the key of the segment whose id has this random part, or None if nothing is encrypted."""
         return None
 
     def seal_payload(self, unique: bytes, payload: Octets, scratch: Octets) -> Octets:
@@ -74,7 +74,7 @@ class Cipher:
         return payload
 
     def unseal_payload(self, unique: bytes, stored: Octets) -> Octets:
-        """A sector that has been changed gives zeros, so that each item in it fails the checksum in its metadata."""
+        """Returns the payload of stored sectors. A changed one gives zeros, so its items fail their checksums."""
         return stored
 
     def stored_extent(self, offset: int, length: int) -> tuple[int, int]:
@@ -95,6 +95,8 @@ def require_openssl() -> None:
 
 
 class Aes(Cipher):
+    """Encrypts with AES-256-GCM, under keys that derive from the master key."""
+
     overhead_bytes = _SALT_BYTES + gcm.TAG_BYTES
     sector_bytes = gcm.PLAIN_SECTOR_BYTES
 

@@ -40,7 +40,7 @@ def _text_in(content: bytes) -> str | None:
 
 
 def secret_from(content: bytes | str) -> Secret:
-    """Text is the same however an editor has saved it, and anything else is taken whole."""
+    """Hashes a passphrase or a key file. Text is normalised, so that it does not matter how an editor saved it."""
     if isinstance(content, str):
         content = content.encode(errors="surrogateescape")
     if len(content) > MOST_SECRET_BYTES:

@@ -143,7 +143,10 @@ def wrong_key(what: str) -> Refused:
 
 
 def unlock(slots: Iterable[KeySlot], secret: Secret | None, what: str) -> Unlocked:
-    """Tries the cheapest slots first, so that costly ones in a forged label cannot crowd out the true ones."""
+    """Unwraps the master key, or raises Refused.
+
+    The cheapest slots are tried first, so that costly ones in a forged label cannot crowd out the true ones.
+    """
     if secret is None:
         raise needs_key(what)
     if secret.is_master_key:

@@ -74,12 +74,12 @@ class Checkpoint:
     descriptors: Words = field(default_factory=lambda: np.empty((0, 3), np.int64))
     # region, and the three words of its current side
     regions: Words = field(default_factory=lambda: np.empty((0, 4), np.int64))
-    # segment, and the words of its id. The table is left out if it is empty, and the last.
+    # segment, and the words of its id. The table is left out if it is empty and no ledger follows.
     ids: Words = field(default_factory=lambda: np.empty((0, 1 + ID_WORDS), np.int64))
     ledger: LedgerRows | None = None
 
     def encode(self) -> bytes:
-        """Refuses what `decode_checkpoint` would, since storing that would leave a pool that cannot be opened."""
+        """Returns the stored form. It refuses what `decode_checkpoint` would, since no mount could get past it."""
         if not _is_possible(self):
             raise Corruption("a checkpoint would be impossible")
         roots = words(*(getattr(self.roots, root.name) for root in fields(Roots))).reshape(-1, 1)
@@ -99,26 +99,34 @@ def _most_rows(data: bytes) -> int:
 
 
 def decode_checkpoint(data: bytes) -> Checkpoint:
-    tables, offset = list[Words](), 0
-    for columns in (1, 4, 4, 3, 4, 1 + ID_WORDS, *LedgerRows.widths()):
-        if len(tables) not in (5, 6) or offset < len(data):
-            table, offset = decode_table(data, columns, offset, _most_rows(data))
-            tables.append(table)
-    if len(tables[0]) != len(fields(Roots)) or tables[0].min() < 0:
+    offset = 0
+
+    def table(columns: int) -> Words:
+        nonlocal offset
+        rows, offset = decode_table(data, columns, offset, _most_rows(data))
+        return rows
+
+    roots = table(1)
+    if len(roots) != len(fields(Roots)) or roots.min() < 0:
         raise Corruption("a checkpoint is malformed")
-    roots, deltas, moves, descriptors, regions = tables[:5]
-    checkpoint = Checkpoint(Roots(*roots.ravel().tolist()), deltas, moves, descriptors, regions)
-    if len(tables) > 5:
-        checkpoint = replace(
-            checkpoint, ids=tables[5], ledger=LedgerRows(*tables[6:]) if tables[6:] else None
-        )
+    checkpoint = Checkpoint(
+        Roots(*roots.ravel().tolist()),
+        deltas=table(4),
+        moves=table(4),
+        descriptors=table(3),
+        regions=table(4),
+    )
+    if offset < len(data):
+        checkpoint = replace(checkpoint, ids=table(1 + ID_WORDS))
+    if offset < len(data):
+        checkpoint = replace(checkpoint, ledger=LedgerRows(*map(table, LedgerRows.widths())))
     if not _is_possible(checkpoint):
         raise Corruption("a checkpoint is impossible")
     return checkpoint
 
 
 def _is_possible(checkpoint: Checkpoint) -> bool:
-    """Counters must have room to count on, and page ids must stay within a word when they become addresses."""
+    """Returns whether the counters have room to count on, and the page ids fit a word as addresses of cells."""
     roots = checkpoint.roots
     counters = (roots.checkpoint, roots.cut, roots.journal_position, roots.write_log_position)
     totals = (roots.lun_count, roots.snapshot_count, roots.provisioned_blocks, roots.provisioned_slack)

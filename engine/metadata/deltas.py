@@ -8,14 +8,16 @@ from engine.encoding import bloom
 from engine.encoding.cells import apply_deltas, drop_deltas, file_deltas, list_deltas
 from engine.invariants import require
 
-_DELTA_BYTES = 16
+DELTA_BYTES = 16
+# What Python needs for the deltas of one page, beside the deltas themselves.
 _BUCKET_BYTES = 200
+_FILTER_BYTES = 1 << 15
 
 
 class _DeltaSet:
     def __init__(self) -> None:
         self.buckets: dict[int, bytearray] = {}
-        self.filter = np.zeros(1 << 15, np.uint8)
+        self.filter = np.zeros(_FILTER_BYTES, np.uint8)
 
 
 class Deltas:
@@ -33,7 +35,7 @@ class Deltas:
 
     @property
     def memory_bytes(self) -> int:
-        return self._count * _DELTA_BYTES + self.page_count * _BUCKET_BYTES
+        return self._count * DELTA_BYTES + self.page_count * _BUCKET_BYTES
 
     def record(self, rows: Words) -> None:
         """Adds rows as a checkpoint holds them. Those of one page are together, and in order."""
@@ -53,8 +55,8 @@ class Deltas:
         """Forgets a page's deltas, and returns how many it had."""
         self.uncertain.discard(page)
         dropped = len(self._frozen.buckets.pop(page, b"")) + len(self._active.buckets.pop(page, b""))
-        self._count -= dropped // _DELTA_BYTES
-        return dropped // _DELTA_BYTES
+        self._count -= dropped // DELTA_BYTES
+        return dropped // DELTA_BYTES
 
     def drop_included(self, page: int, included: int) -> None:
         """Forgets the deltas that a page's new stored copy includes. Those that came while it was encoded stay."""
@@ -76,7 +78,10 @@ class Deltas:
         return sorted(self._frozen.buckets)
 
     def carried_rows(self, page: int) -> Words:
-        """Rows of is_addition, cell and value that, after the page's active deltas, do what its frozen ones did."""
+        """Merges a page's frozen deltas into rows that have the same effect if they are logged after its active ones.
+
+        Each row has whether it is an addition, the cell and the value.
+        """
         merged: dict[int, tuple[int, int]] = {}
         for adds, cell, value in list_deltas(self._frozen.buckets[page]):
             is_addition, earlier = merged.get(cell, (1, 0)) if adds else (0, 0)
@@ -86,12 +91,11 @@ class Deltas:
                 merged.pop(cell, None)
             elif (row := merged.get(cell)) and not row[0]:
                 merged[cell] = (0, row[1] + value)
-        return np.array([(add, cell, value) for cell, (add, value) in merged.items()], np.int64).reshape(
-            -1, 3
-        )
+        rows = [(is_addition, cell, value) for cell, (is_addition, value) in merged.items()]
+        return np.array(rows, np.int64).reshape(-1, 3)
 
     def drop_frozen(self, page: int) -> None:
-        self._count -= len(self._frozen.buckets.pop(page)) // _DELTA_BYTES
+        self._count -= len(self._frozen.buckets.pop(page)) // DELTA_BYTES
 
     def is_frozen(self, page: int) -> bool:
         return page in self._frozen.buckets

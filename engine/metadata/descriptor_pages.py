@@ -25,7 +25,7 @@ def is_descriptor_page(page: int) -> bool:
 
 
 def bad_pages(faults: Faults) -> list[int]:
-    """Returns those of these pages that are damaged, or give no answer."""
+    """Returns the pages of descriptors and ids that are damaged, or give no answer."""
     return sorted(filter(is_descriptor_page, faults.lost_pages | faults.unreadable_pages))
 
 

@@ -26,6 +26,7 @@ from engine.context import Context
 from engine.encoding.cell_words import PAGE_CELLS
 from engine.errors import Corruption, EngineError, NoSpace, Stopped, Unavailable
 from engine.health import Chore
+from engine.metadata.deltas import DELTA_BYTES
 from engine.metadata.journal import ROW_BYTES, Journal
 from engine.metadata.page_store import PageStore
 from engine.metadata.pages import describe, encode_pages, is_rebuildable, is_recountable
@@ -41,8 +42,18 @@ _PAGES_PER_SLICE, _SLICES_AT_ONCE = 32, 3
 _FEWEST_PAGES_OFFLOADED = 8
 # Carried deltas may take this share of the journal, and so may carried moves.
 _CARRIED_SHARE = 1 / 32
+# Each may also take this share of the memory for its log.
+_CARRIED_MEMORY_SHARE = 1 / 4
 # In memory, a carried page costs about as much as this many deltas.
 _ROWS_PER_CARRIED_PAGE = 12
+# From this pressure on, destage runs in the background. At 1, transactions wait for it.
+_BACKGROUND_PRESSURE = 0.5
+# Once a limit has been reached, relief goes on until the pressure is under this share of it.
+_RELIEVED_SHARE = 0.75
+# With more than this share of the journal unlogged, a checkpoint is tried before a destage.
+_UNLOGGED_SHARE = 1 / 16
+# A step has so much of the journal for each cell that it changes, which is about ten times what the cell takes.
+_JOURNAL_BYTES_PER_STEP_CELL = 256
 
 
 def _is_dispensable(page: int) -> bool:
@@ -62,11 +73,13 @@ class Destager:
         # Where the ring may begin once the table has settled.
         self._tail: Mark | None = None
         # How many pages one transaction may change in every cell.
-        self.step_pages = max(1, journal.ring.size_bytes // (256 * PAGE_CELLS))
+        self.step_pages = max(1, journal.ring.size_bytes // (_JOURNAL_BYTES_PER_STEP_CELL * PAGE_CELLS))
         self._is_replaying = False
         rows, settings = int(journal.ring.size_bytes * _CARRIED_SHARE) // ROW_BYTES, context.settings
-        self._most_carried_deltas = min(rows, settings.delta_bytes // 64)
-        self._most_carried_moves = min(rows, settings.translation_entries // 4)
+        self._most_carried_deltas = min(
+            rows, int(settings.delta_bytes * _CARRIED_MEMORY_SHARE) // DELTA_BYTES
+        )
+        self._most_carried_moves = min(rows, int(settings.translation_entries * _CARRIED_MEMORY_SHARE))
         self.chore = Chore(context.health, self._keep_up)
 
     def _pressure(self) -> float:
@@ -99,7 +112,7 @@ class Destager:
             while True:
                 self._context.health.require_writable()
                 pressure = self._pressure()
-                if pressure >= 0.5:
+                if pressure >= _BACKGROUND_PRESSURE:
                     self.chore.wake()
                 if self._segments.unwritten_bytes > self._context.settings.unwritten_bytes:
                     await self._segments.write_next()
@@ -123,19 +136,17 @@ class Destager:
         await self._journal.checkpoint()
 
     async def _keep_up(self) -> None:
-        await self._relieve(0.5)
+        await self._relieve(_BACKGROUND_PRESSURE)
 
     async def _relieve(self, limit: float) -> None:
         async with self._lock:
-            if self._journal.ledger.crowding >= limit * 0.75:
+            if self._journal.ledger.crowding >= limit * _RELIEVED_SHARE:
                 await self._journal.rewrite_boot()
             # Rows are counted at their largest until they are encoded, so a checkpoint may be enough.
-            if (
-                self._pressure() >= limit
-                and self._journal.unlogged_bytes > self._journal.ring.size_bytes // 16
-            ):
+            has_much_unlogged = self._journal.unlogged_bytes > self._journal.ring.size_bytes * _UNLOGGED_SHARE
+            if has_much_unlogged and self._pressure() >= limit:
                 await self._journal.checkpoint()
-            if self._pressure() >= limit * 0.75:
+            if self._pressure() >= limit * _RELIEVED_SHARE:
                 await self._destage_all()
 
     async def destage(self) -> None:
@@ -188,14 +199,11 @@ class Destager:
                 else:
                     images[page] = outcome
             # The copy keeps later changes to cached pages out of what is encoded.
-            stack, included = (
-                np.array(list(images.values()), np.int64).reshape(-1, PAGE_CELLS),
-                store.roots.sequence,
-            )
+            stack = np.array(list(images.values()), np.int64).reshape(-1, PAGE_CELLS)
+            included = store.roots.sequence
         encode = partial(encode_pages, list(images), stack, included)
-        encoded = (
-            encode() if len(stack) < _FEWEST_PAGES_OFFLOADED else await self._context.runtime.offload(encode)
-        )
+        is_quick = len(stack) < _FEWEST_PAGES_OFFLOADED
+        encoded = encode() if is_quick else await self._context.runtime.offload(encode)
         if not self._segments.is_prepared():
             await self._segments.prepare()
         if self._segments.unwritten_bytes > self._context.settings.unwritten_bytes:
@@ -215,7 +223,10 @@ class Destager:
         return each(build, filter(self._store.deltas.is_frozen, pages))
 
     def _carry(self, unanswered: dict[int, Unavailable]) -> None:
-        """Pages that hold no one's data come last, and are given up if they would hold up the pool for good."""
+        """Logs the deltas of pages that give no answer again, and raises if there are too many.
+
+        Pages that hold no one's data come last, and are given up if they would hold up the pool for good.
+        """
         deltas, carried, given_up, row_count = self._store.deltas, {}, [], 0
         for page in sorted(filter(deltas.is_frozen, unanswered), key=_is_dispensable):
             rows, error = deltas.carried_rows(page), unanswered[page]

@@ -28,6 +28,8 @@ from engine.storage.stream import Stream
 
 # No delta or move takes more than this in a record.
 ROW_BYTES = 26
+# Deleting the pages that a ledger replaces may take this share of the journal.
+_DELETING_SHARE = 1 / 8
 
 
 @dataclass
@@ -84,9 +86,9 @@ class Journal:
         return [] if self.ledger.is_paged else bad_pages(self._context.faults)
 
     async def checkpoint(self, tail: Mark | None = None) -> None:
-        """Makes all changes so far durable. With `tail`, also writes the boot area and frees the ring up to it.
+        """Makes all changes so far durable. With `tail`, also writes a boot record and frees the ring up to it.
 
-        Only one task at a time may give a tail.
+        Only one task at a time may write a boot record.
         """
         if tail and self.ledger.is_paged:
             self._context.health.require_writable()
@@ -99,7 +101,7 @@ class Journal:
             self.ledger.has_filed = False
 
     async def rewrite_boot(self) -> None:
-        """Files rows of the ledger, and writes a boot record without them. It counts as giving a tail."""
+        """Files rows of the ledger, and writes a boot record without them. One task at a time may write one."""
         await self.checkpoint(self._newest_tail)
 
     @property
@@ -107,12 +109,13 @@ class Journal:
         return Mark(self._store.roots.journal_position, self._store.roots.journal_chain)
 
     async def adopt_ledger(self) -> None:
-        """Makes the checkpoints of a pool that has got the feature use it. It counts as giving a tail."""
+        """Switches the checkpoints of an upgraded pool to the ledger, and writes a boot record."""
         async with self._lock:
             self._context.health.require_writable()
             if not self.ledger.is_paged:
                 with self._store.transaction():
-                    delete_pages(self._store, self._descriptors, self.ring.size_bytes // 8 // ROW_BYTES)
+                    most = int(self.ring.size_bytes * _DELETING_SHARE) // ROW_BYTES
+                    delete_pages(self._store, self._descriptors, most)
                     self.ledger.begin_paging(is_switching=True)
         await self.rewrite_boot()
 
@@ -164,7 +167,7 @@ class Journal:
         return _Cut(record, boot if tail else None, emptied, record_bytes)
 
     def _store_data_descriptors(self) -> list[int]:
-        """Without a ledger these live in pages, so they must change before the pages are sealed."""
+        """Puts the changed descriptors of data into pages, for a pool without a ledger. Returns the emptied slots."""
         descriptors = self._descriptors
         keys = words(*descriptors.table.changed)
         segments = descriptors.rows(slots_of(keys)).of_kind(Kind.DATA).slots

@@ -10,7 +10,7 @@ _MOST_TRIMMED = 4096
 
 
 class LocationCache:
-    """Each log keeps every location that a page had in it. The last is current, and the others are predecessors."""
+    """Keeps the locations of some pages. A log has every location that a page had in it, the current one last."""
 
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity

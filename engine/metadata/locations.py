@@ -13,11 +13,8 @@ from engine.encoding.checksum import checksum
 from engine.invariants import require
 
 _SEGMENT_SHIFT, _CHECKSUM_SHIFT = 32, 16
-_OFFSET_MASK, _LENGTH_MASK, _CHECKSUM_MASK = (
-    (1 << _SEGMENT_SHIFT) - 1,
-    (1 << _CHECKSUM_SHIFT) - 1,
-    (1 << 47) - 1,
-)
+_OFFSET_MASK, _LENGTH_MASK = (1 << _SEGMENT_SHIFT) - 1, (1 << _CHECKSUM_SHIFT) - 1
+_CHECKSUM_MASK = (1 << 47) - 1
 
 
 class Location(NamedTuple):

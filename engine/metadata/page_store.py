@@ -158,7 +158,7 @@ class PageStore:
         return self._get(cells, missing or 0, () if missing is None else (Corruption,))
 
     def get_advice(self, cells: Words, missing: int = 0) -> Words:
-        """Returns the values of cells, with `missing` for any that cannot be read. Give nothing up for that."""
+        """Returns the values of cells, with `missing` for any that cannot be read. That does not prove them lost."""
         return self._get(cells, missing, (Corruption, Unavailable))
 
     def _get(self, cells: Words, missing: int, tolerated: tuple[type[EngineError], ...]) -> Words:
@@ -185,12 +185,11 @@ class PageStore:
     def set(self, cells: Words, values: Words | int) -> None:
         """Sets cells, which must be distinct."""
         order = cells.argsort(kind="stable")
-        self._change(
-            cells[order], np.full(len(cells), values) if isinstance(values, int) else values[order], False
-        )
+        values = np.full(len(cells), values) if isinstance(values, int) else values[order]
+        self._change(cells[order], values, add=False)
 
     def add(self, cells: Words, amounts: Words) -> None:
-        self._change(*totals(cells, amounts), True)
+        self._change(*totals(cells, amounts), add=True)
 
     def replace(self, page: int, cells: Words) -> None:
         """Stores a whole page in a metadata segment, which voids its earlier deltas."""
@@ -232,12 +231,8 @@ class PageStore:
             return
         self.roots.sequence += 1
         rows = np.empty((len(cells), 4), np.int64)
-        rows[:, 0], rows[:, 1], rows[:, 2], rows[:, 3] = (
-            make_tag(self.roots.sequence, int(add)),
-            page_of(cells),
-            index_of(cells),
-            values,
-        )
+        rows[:, 0] = make_tag(self.roots.sequence, int(add))
+        rows[:, 1], rows[:, 2], rows[:, 3] = page_of(cells), index_of(cells), values
         self._cells.scatter(cells, values, add)
         self._record(rows)
 

@@ -19,7 +19,7 @@ from engine.metadata.resident import Resident, extend_stored, read_length, rewri
 
 
 class PagedArray(abc.ABC):
-    """Reads are looks, and changes are blind. Pages of values are known by their number, which counts from 0."""
+    """An array whose reads are looks, and whose changes are blind. Its pages of values are numbered from 0."""
 
     def __init__(self, store: PageStore, kind: PageKind, upper_kind: PageKind, is_paged: bool) -> None:
         self._store = store
@@ -166,7 +166,7 @@ class PagedArray(abc.ABC):
 
 
 class SummarizedArray(PagedArray):
-    """The upper array has one word for each page of values."""
+    """A paged array whose upper array has one word for each page of values."""
 
     # The word for a page that cannot be read. It must have the page looked at again.
     UNKNOWN: int

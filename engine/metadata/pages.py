@@ -99,7 +99,7 @@ def encode_pages(pages: list[int], images: Words, included: int) -> list[bytes]:
 
 
 def encode_page(page: int, cells: Words, included: int) -> bytes:
-    """Does the same for one page, without giving up the GIL in the middle of a transaction."""
+    """Returns the stored form of one page, without giving up the GIL in the middle of a transaction."""
     table = cells.reshape(-1, _COLUMNS.get(kind_of(page), 1))
     return _HEADER.pack(page, included) + tuples.encode(table, _SEARCHED.get(kind_of(page), _ALL_COLUMNS))
 

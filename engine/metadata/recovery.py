@@ -97,7 +97,7 @@ def open_metadata(
 
 
 def _load_ledger(ledger: Ledger, latest: list[Checkpoint]) -> list[Entry]:
-    """Takes the boot record and the later records. Returns the entries of the directory that they have."""
+    """Loads the ledger from the boot record and the later records. Returns their entries of the directory."""
     if latest[-1].ledger:
         parts = zip(*(record.ledger for record in latest if record.ledger), strict=True)
         rows = LedgerRows(*(_newest(list(tables)) for tables in parts))

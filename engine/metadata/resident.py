@@ -25,7 +25,7 @@ def rewrite_length(store: PageStore, kind: PageKind, length: int) -> None:
 
 
 class Resident:
-    """Page 0 holds the length, and the values start in page 1. Changes are written through."""
+    """An array whose changes are written through. Page 0 holds the length, and the values start in page 1."""
 
     def __init__(self, store: PageStore, kind: PageKind, computed: Words | None = None) -> None:
         """Reads the array. One that is given `computed` values instead stores nothing until `rewrite` is called."""

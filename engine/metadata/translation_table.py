@@ -80,9 +80,8 @@ class TranslationTable:
         self._counters.translation_misses += 1
         region, index = divmod(page, self.regions.entries)
         is_in_memory = self.region_state(region) == RegionState.CONVERTING
-        location = Location(
-            *(self._converting[region] if is_in_memory else self._read(region))[index].tolist()
-        )
+        entries = self._converting[region] if is_in_memory else self._read(region)
+        location = Location(*entries[index].tolist())
         self._cache.remember(page, location, self._fetcher.is_pinning)
         return location
 
@@ -108,9 +107,8 @@ class TranslationTable:
                 entries = self.regions.read(region)
                 for page in some:
                     if self._cache.get(page) is None:
-                        self._cache.remember(
-                            page, Location(*entries[page % len(entries)].tolist()), pinning=False
-                        )
+                        location = Location(*entries[page % len(entries)].tolist())
+                        self._cache.remember(page, location, pinning=False)
 
     def replay(self, moves: Words) -> None:
         """Enters those of the journal's moves that the stored table lacks."""
@@ -233,13 +231,13 @@ class TranslationTable:
         return rows[:, 0], rows[:, 1:]
 
     async def numbers(self, skipped: list[int]) -> AsyncIterator[int]:
-        """Yields the regions of this table, as `Directory.scan` does."""
+        """Yields the regions of this table. Parts of the directory that cannot be read are added to `skipped`."""
         async for region, _ in self.regions.directory.scan(skipped):
             if region < FIRST_DESCRIPTOR_REGION:
                 yield region
 
     async def all_numbers(self) -> AsyncIterator[int]:
-        """Does the same, but passes over only what is damaged. It ends by raising if anything gave no answer."""
+        """Yields the regions of this table, passing over damage. It ends by raising if anything gave no answer."""
         skipped: list[int] = []
         async for region in self.numbers(skipped):
             yield region

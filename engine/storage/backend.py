@@ -31,13 +31,13 @@ class Storage(Protocol):
     def chores(self) -> Sequence[Chore]: ...
 
     def start(self, was_clean: bool) -> None:
-        """Blocking call. Says that the ledger is loaded, and that the pool is going to be written."""
+        """Blocking call. Readies the stores for writing, once recovery has loaded the ledger."""
 
     async def examine(self, segment: int) -> Contents:
         """Reads a segment, which the caller holds, from where it is kept for good, and heals what it can."""
 
     async def heal_region(self, region: int) -> None:
-        """Does the same for a region. It raises unless the region is then sound."""
+        """Reads all copies of a region, and heals what it can. It raises unless the region is then sound."""
 
     async def heal_reported(self) -> None:
         """Mends the damage that reads have come across."""

@@ -79,7 +79,7 @@ class BootArea:
         return _HEADER.unpack_from(image)[3], image
 
     def restore(self, image: bytes) -> None:
-        """Writes what `newest` gave into a blank boot area, without a flush."""
+        """Writes a side that `newest` has returned into a blank boot area, without a flush."""
         self._mirror.write(self._geometry.boot_side(0), image)
 
     def lacking(self) -> list[Member]:

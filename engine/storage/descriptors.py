@@ -49,7 +49,8 @@ ID_WORDS, UNIQUE_BYTES = 4, 16
 PLAIN_WORDS = 4
 LIVE_MASK = BIRTH_MASK = (1 << 31) - 1
 SETTLED = 1 << 31
-_STAMP, _STAMP_SIGN = 0xFFFFFFFF, 1 << 31
+STAMP_BITS = 32
+_STAMP, _STAMP_SIGN = (1 << STAMP_BITS) - 1, 1 << STAMP_BITS - 1
 _UNIQUE = struct.Struct("<qq")
 
 
@@ -88,7 +89,7 @@ def _body_sectors_in(shape: Word) -> Word:
 
 
 class Descriptor(NamedTuple):
-    """That of a free slot is all zeros."""
+    """The words that describe one slot. Those of a free slot are all zeros."""
 
     shape: int = 0
     usage: int = 0
@@ -198,7 +199,7 @@ class DescriptorRows:
 
     @property
     def ids(self) -> Words:
-        """It has no columns in a pool without ids."""
+        """The words of each segment's id. The array has no columns in a pool without ids."""
         return self.words[:, PLAIN_WORDS:]
 
     def payload_bytes(self, parity: int) -> Words:

@@ -7,10 +7,12 @@ import os
 import stat
 import struct
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from engine.arrays import Bytes, Octets
+import numpy as np
+
+from engine.arrays import Bytes, Mask, Octets
 from engine.storage import host
 from engine.storage.host_reserve import HostReserve
 
@@ -71,6 +73,49 @@ class Device(Protocol):
     def grow(self, size_bytes: int) -> None: ...
 
     def close(self) -> None: ...
+
+
+def whole_sectors(length: int) -> int:
+    """Rounds a number of bytes up to a multiple of the sector."""
+    return -(-length // SECTOR_BYTES) * SECTOR_BYTES
+
+
+def is_host_full(error: OSError) -> bool:
+    return error.errno in (errno.ENOSPC, errno.EDQUOT)
+
+
+def write_fully(device: Device, offset: int, pieces: Sequence[Bytes], direct: bool = False) -> int:
+    """Writes all of the pieces, although the device may take only a part at a time. Returns their length."""
+    remaining = length = sum(map(len, pieces))
+    while remaining:
+        if (taken := device.write(offset, pieces, direct)) <= 0:
+            raise OSError(errno.EIO, "the device takes no more")
+        offset, remaining = offset + taken, remaining - taken
+        if remaining:
+            pieces, direct = [b"".join(pieces)[taken:]], False
+    return length
+
+
+def read_around_failures(
+    out: Octets, read: Callable[[int, Octets], bool], may_split: Callable[[], bool]
+) -> Mask:
+    """Fills an aligned buffer, halving each range that fails. Returns which sectors it had to zero instead.
+
+    `read` fills a part, given its offset in the buffer. `may_split` is asked after each failure.
+    """
+    sectors = out.reshape(-1, SECTOR_BYTES)
+    unanswered = np.zeros(len(sectors), np.bool_)
+    pending = [(0, len(sectors))]
+    while pending:
+        start, stop = pending.pop()
+        if read(start * SECTOR_BYTES, sectors[start:stop].ravel()):
+            continue
+        if may_split() and stop - start > 1:
+            middle = (start + stop) // 2
+            pending += [(middle, stop), (start, middle)]
+        else:
+            sectors[start:stop], unanswered[start:stop] = 0, True
+    return unanswered
 
 
 def _open_locked(path: str, access: int, is_block: bool) -> int:
@@ -162,8 +207,7 @@ class FileDevice:
             try:
                 return os.pwritev(self._direct_fd if direct else self._fd, pieces, offset)
             except OSError as error:
-                is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-                if not (is_full and self._reserve and self._reserve.release_piece()):
+                if not (is_host_full(error) and self._reserve and self._reserve.release_piece()):
                     raise
 
     def flush(self) -> None:

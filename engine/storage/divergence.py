@@ -74,9 +74,8 @@ def _refusal(labels: Sequence[Label], claims: Sequence[Claim]) -> Refused:
 def _preferred(prefer: str, labels: Sequence[Label], claims: Sequence[Claim]) -> Label:
     for label in labels:
         for claim in _side(label, claims):
-            if prefer == claim.identity.hex() or os.path.realpath(prefer) == os.path.realpath(
-                claim.device.path
-            ):
+            is_at_path = os.path.realpath(prefer) == os.path.realpath(claim.device.path)
+            if is_at_path or prefer == claim.identity.hex():
                 return label
     paths = ", ".join(claim.device.path for label in labels for claim in _side(label, claims))
     raise Refused(errno.EINVAL, f"{prefer} is not a member that can be preferred; those are {paths}")

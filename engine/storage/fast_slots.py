@@ -21,6 +21,8 @@ _RETRY_SECONDS = 10
 
 
 class FastSlots:
+    """Allocates the slots of the fast tier on their host, and chooses among them."""
+
     def __init__(self, context: Context, members: Members, descriptors: Descriptors) -> None:
         self._health, self._now = context.health, context.runtime.monotonic
         self._members, self._geometry = members, members.geometry
@@ -31,7 +33,7 @@ class FastSlots:
         self._refused_until = 0.0
 
     def measure(self) -> None:
-        """Blocking call, on any thread."""
+        """Blocking call, on any thread. Asks the host of the fast members how much room it has."""
         margin = _HOST_MARGIN_BYTES // self._geometry.slot_bytes
         self._host_free = self._members.host_free_slots(is_fast=True) - margin
 
@@ -70,12 +72,9 @@ class FastSlots:
         return not may_allocate or self._allocated >= self._wanted(_SLOTS_AHEAD)
 
     def prepare(self) -> None:
-        """Blocking call, on any thread."""
-        members, geometry, count = (
-            self._members.written_in(is_fast=True),
-            self._geometry,
-            self._wanted(2 * _SLOTS_AHEAD),
-        )
+        """Blocking call, on any thread. Allocates some more slots than are in use, if the host has the room."""
+        members, geometry = self._members.written_in(is_fast=True), self._geometry
+        count = self._wanted(2 * _SLOTS_AHEAD)
         if (first := self._allocated) >= count:
             return
         if self._members.allocate(

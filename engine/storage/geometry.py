@@ -25,6 +25,10 @@ MAX_SLOT_BYTES = 2 * MIB
 MAX_BUCKET_SLOT_BYTES = 16 * MIB
 # The boot area lists each segment that holds regions, and has room for those of a pool of so many.
 MAX_BUCKET_SEGMENTS = 1 << 25
+# A segment is built in memory, and a small pool needs enough segments to collect among.
+_MOST_SEGMENT_BYTES, _LEAST_SLOT_BYTES, _SLOTS_WANTED = 8 * MIB, MIB // 4, 512
+# The spare slots take their room on the host even while the pool is empty.
+_MOST_SPARE_SLOTS, _MOST_SPARE_BYTES = 12, 12 * MIB
 
 
 class Area(NamedTuple):
@@ -52,16 +56,33 @@ class Geometry:
 
     @classmethod
     def for_pool(cls, member_bytes: int, data_members: int) -> "Geometry":
-        # A segment is built in memory, and a small pool needs enough segments to collect among.
-        limit = min(MAX_SLOT_BYTES, 8 * MIB // data_members, max(MIB // 4, member_bytes // 512))
+        for_member = max(_LEAST_SLOT_BYTES, member_bytes // _SLOTS_WANTED)
+        limit = min(MAX_SLOT_BYTES, _MOST_SEGMENT_BYTES // data_members, for_member)
         slot_bytes = 1 << limit.bit_length() - 1
         # In a large pool nearly every page that is written changes a region of its own, so those are one sector.
-        return cls(slot_bytes, MIB, 8 * MIB, 8 * MIB, 256, min(12, 12 * MIB // slot_bytes))
+        return cls(
+            slot_bytes,
+            boot_bytes=MIB,
+            journal_bytes=8 * MIB,
+            write_log_bytes=8 * MIB,
+            region_entries=256,
+            spare_slots=min(_MOST_SPARE_SLOTS, _MOST_SPARE_BYTES // slot_bytes),
+        )
 
     @classmethod
     def for_bucket(cls) -> "Geometry":
-        """Objects are large, since each costs a request. So is the write log, since each checkpoint ends some."""
-        return cls(9 * MIB, MIB, 8 * MIB, 16 * MIB, 1024, 0)
+        """Returns the sizes for a pool in a bucket.
+
+        Objects are large, since each costs a request. So is the write log, since each checkpoint ends some objects.
+        """
+        return cls(
+            slot_bytes=9 * MIB,
+            boot_bytes=MIB,
+            journal_bytes=8 * MIB,
+            write_log_bytes=16 * MIB,
+            region_entries=1024,
+            spare_slots=0,
+        )
 
     def is_sane(self, most_slot_bytes: int = MAX_SLOT_BYTES) -> bool:
         sizes = (self.slot_bytes, self.boot_bytes, self.journal_bytes, self.write_log_bytes)
@@ -92,7 +113,7 @@ class Geometry:
 
     @property
     def logs_end(self) -> int:
-        """Nothing lies between this offset and the first slot."""
+        """The offset at which the mirrored areas end. Nothing lies between it and the first slot."""
         return LABEL_BYTES + 2 * self._copy_bytes
 
     @cached_property

@@ -43,16 +43,14 @@ class Healer:
             # A read that raced with the reuse of its slot saw another segment's bytes, and no damage.
             # Where the descriptor has left memory, that is found out before healing.
             is_known = self._segments.descriptors.peek(stored.segment) is not None
-            if not is_known or self._segments.is_current(stored):
-                if is_known:
-                    self._charge(stored, examination)
-                if (
-                    examination.fixes
-                    and self._context.health.reason is None
-                    and len(self._waiting) < _MOST_WAITING
-                ):
-                    self._waiting[stored] = examination
-                    self.chore.wake()
+            if is_known:
+                if not self._segments.is_current(stored):
+                    continue
+                self._charge(stored, examination)
+            may_heal = self._context.health.reason is None and len(self._waiting) < _MOST_WAITING
+            if examination.fixes and may_heal:
+                self._waiting[stored] = examination
+                self.chore.wake()
 
     def _charge(self, stored: Stored, examination: Examination) -> None:
         if stored not in self._charged and examination.wrong_sectors.total():

@@ -32,10 +32,12 @@ _PATH_BYTES = {1: 432, 2: 256}
 _MEMBER = {version: struct.Struct(f"<16sBBQQ{length}s") for version, length in _PATH_BYTES.items()}
 # type, length of the content
 _EXTENSION = struct.Struct("<HH")
+# A stored counter must leave room in its word to count on.
+_COUNTER_LIMIT = 1 << 62
 
 
 class _Extension(enum.IntEnum):
-    """Lists of words after the member records. A release that does not know a type may drop it."""
+    """The types of the lists of words after the member records. A release may drop one that it does not know."""
 
     WRITTEN_AT = 1
     READ_ERRORS = 2
@@ -197,9 +199,9 @@ def _decode_extensions(data: bytes, offset: int) -> dict[int, tuple[int, ...]]:
 
 
 def _suits_a_bucket(label: Label) -> bool:
+    optional = Feature.DEFERRED_WRITES | Feature.ENCRYPTION | Feature.NOTES | PAGING_FEATURES
     return (
-        label.features & ~(Feature.DEFERRED_WRITES | Feature.ENCRYPTION | Feature.NOTES) | PAGING_FEATURES
-        == BUCKET_FEATURES
+        label.features | optional == BUCKET_FEATURES | optional
         and label.geometry.is_sane(MAX_BUCKET_SLOT_BYTES)
         and label.slot_count <= MAX_BUCKET_SEGMENTS
         and [(member.position, member.role) for member in label.members] == [(0, Role.ACTIVE)]
@@ -207,7 +209,7 @@ def _suits_a_bucket(label: Label) -> bool:
 
 
 def unframed(data: bytes) -> tuple[int, Feature, bytes]:
-    """Undoes `framed`. It refuses a label that only a later release could understand."""
+    """Returns the version, the features and the body of a label. It refuses one that needs a later release."""
     if len(data) != LABEL_BYTES:
         raise Corruption("no label")
     magic, stored, version, features = _PREFIX.unpack_from(data)
@@ -225,21 +227,25 @@ def unframed(data: bytes) -> tuple[int, Feature, bytes]:
 
 def decode_label(data: bytes) -> tuple[Label, bytes]:
     """Returns a label that is not encrypted, and the identity of the member that carries it."""
-    version, features, _ = unframed(data)
-    pool_id, own, generation, floor, slots, *sizes, parity, codec, clean, count = _BODY.unpack_from(
-        data, _PREFIX.size
-    )
+    version, features, body = unframed(data)
+    pool_id, own, generation, floor, slots, *sizes, parity, codec, clean, count = _BODY.unpack_from(body)
     label = Label(pool_id, Geometry(*sizes), slots, parity, codec, [], generation, floor, bool(clean))
     label.version, label.features = version, features
-    offset = _PREFIX.size + _BODY.size
+    offset = _BODY.size
     for _ in range(min(count, MAX_MEMBERS + 1)):
-        identity, position, role, errors, rebuilt, path = _MEMBER[version].unpack_from(data, offset)
+        identity, position, role, errors, unfinished, path = _MEMBER[version].unpack_from(body, offset)
         offset += _MEMBER[version].size
-        if position >= MAX_MEMBERS or role not in list(Role) or max(errors, rebuilt) >> 62:
+        if position >= MAX_MEMBERS or role not in list(Role) or max(errors, unfinished) >= _COUNTER_LIMIT:
             raise Corruption("a label lists an impossible member")
         name = os.fsdecode(path.rstrip(b"\0"))
-        label.members.append(MemberRecord(identity, position, Role(role), name, errors, rebuilt))
-    extensions = _decode_extensions(data, offset)
+        label.members.append(MemberRecord(identity, position, Role(role), name, errors, unfinished))
+    _apply_extensions(label, _decode_extensions(body, offset))
+    if len(label.members) != count or not _is_possible(label):
+        raise Corruption("a label describes an impossible pool")
+    return label, own
+
+
+def _apply_extensions(label: Label, extensions: dict[int, tuple[int, ...]]) -> None:
     label.written_at_ns = max((0, *extensions.get(_Extension.WRITTEN_AT, ())))
     faults = sum(extensions.get(_Extension.FAULTS, ())[:1])
     label.has_loss, label.has_unreadable = bool(faults & 1), bool(faults & 2)
@@ -248,28 +254,27 @@ def decode_label(data: bytes) -> tuple[Label, bytes]:
     label.checkpoint_floor = sum(extensions.get(_Extension.CHECKPOINT_FLOOR, ())[:1])
     label.rejected = list(extensions.get(_Extension.REJECTED, ()))
     for member, errors in zip(label.members, extensions.get(_Extension.READ_ERRORS, ()), strict=False):
-        member.read_errors = min(max(0, errors), 1 << 62)
+        member.read_errors = min(max(0, errors), _COUNTER_LIMIT)
     label.fast_slot_count, fast_mask = (*extensions.get(_Extension.FAST_TIER, ()), 0, 0)[:2]
     for member in label.members:
         member.is_fast = bool(fast_mask >> member.position & 1)
-    has_fast = any(member.is_fast for member in label.members)
-    positions = [member.position for member in label.members if member.role != Role.SUCCESSOR]
-    staying = sum(
-        member.role in (Role.ACTIVE, Role.FAILED) and not member.is_fast for member in label.members
-    )
-    if not (
+
+
+def _is_possible(label: Label) -> bool:
+    members, features = label.members, label.features
+    has_fast = any(member.is_fast for member in members)
+    positions = [member.position for member in members if member.role != Role.SUCCESSOR]
+    staying = sum(member.role in (Role.ACTIVE, Role.FAILED) and not member.is_fast for member in members)
+    return (
         (_suits_a_bucket(label) if label.is_in_bucket else label.geometry.is_sane())
-        and (Feature.SEGMENT_IDS in label.features)
-        == bool(label.features & (Feature.BUCKET | Feature.ENCRYPTION))
-        and 0 < slots <= MAX_SEGMENTS
-        and has_fast == (Feature.FAST_TIER in label.features) == (label.fast_slot_count != 0)
+        and (Feature.SEGMENT_IDS in features) == bool(features & (Feature.BUCKET | Feature.ENCRYPTION))
+        and 0 < label.slot_count <= MAX_SEGMENTS
+        and has_fast == (Feature.FAST_TIER in features) == (label.fast_slot_count != 0)
         and 0 <= label.fast_slot_count <= MAX_SEGMENTS
-        and parity <= min(2, staying - 1)
-        and codec < len(CODECS)
+        and label.parity <= min(2, staying - 1)
+        and label.codec < len(CODECS)
         and len(set(positions)) == len(positions)
-        and len({member.identity for member in label.members}) == count
-        and all(member.position in positions for member in label.members)
-        and floor <= generation < 1 << 62
-    ):
-        raise Corruption("a label describes an impossible pool")
-    return label, own
+        and len({member.identity for member in members}) == len(members)
+        and all(member.position in positions for member in members)
+        and label.generation_floor <= label.generation < _COUNTER_LIMIT
+    )

@@ -18,7 +18,7 @@ import trio
 from engine.arrays import Bytes
 from engine.context import Context
 from engine.errors import NoSpace, Refused
-from engine.storage.device import UNLIMITED_BYTES, Device
+from engine.storage.device import UNLIMITED_BYTES, Device, is_host_full, write_fully
 from engine.storage.features import Feature
 from engine.storage.geometry import LABEL_BYTES, back_label_offset
 from engine.storage.label import Label, MemberRecord, Role
@@ -62,20 +62,13 @@ class Members(Roster):
     def write(self, member: Member, offset: int, pieces: Sequence[Bytes], direct: bool = False) -> None:
         """Writes to a member, and drops it if that fails. Raises NoSpace if the host is full."""
         self._health.require_writable()
-        device = member.device
-        remaining = sum(map(len, pieces))
         try:
-            while device and remaining:
+            if device := member.device:
                 with self._watchdog.timing(member.record.path):
-                    taken = device.write(offset, pieces, direct)
-                if taken <= 0:
-                    raise OSError(errno.EIO, "the device takes no more")
-                self._counters.device_bytes_written += taken
-                offset, remaining = offset + taken, remaining - taken
-                if remaining:
-                    pieces, direct = [b"".join(pieces)[taken:]], False
+                    written = write_fully(device, offset, pieces, direct)
+                self._counters.device_bytes_written += written
         except OSError as error:
-            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            if is_host_full(error):
                 raise NoSpace(HOST_FULL) from error
             self._drop(member, f"a write failed ({error.strerror})")
         finally:
@@ -193,7 +186,7 @@ class Members(Roster):
             self.features = self.label.features
 
     def enrol(self, device: Device, record: MemberRecord) -> Member:
-        """Readies a blank device, for `admit`."""
+        """Allocates and blanks the fixed areas of a new device, and returns it as a member that `admit` can take."""
         geometry = self.geometry
         try:
             device.allocate(0, geometry.logs_end)
@@ -202,8 +195,8 @@ class Members(Roster):
             # Written once, so that a commit changes no host metadata, and old signatures are gone.
             zeros = bytes(geometry.slot_bytes)
             for offset in range(0, geometry.logs_end, len(zeros)):
-                device.write(offset, [zeros[: geometry.logs_end - offset]])
-            device.write(back_label_offset(device.size_bytes()), [bytes(LABEL_BYTES)])
+                write_fully(device, offset, [zeros[: geometry.logs_end - offset]])
+            write_fully(device, back_label_offset(device.size_bytes()), [bytes(LABEL_BYTES)])
             device.flush()
         except OSError as error:
             raise Refused(error.errno or errno.EIO, f"cannot use {device.path}: {error.strerror}") from error
@@ -215,7 +208,7 @@ class Members(Roster):
         # A crash must not leave the others listing a member that has no label yet.
         member.older_end = 1
         try:
-            member.device.write(0, [self._stored_label(member)])
+            write_fully(member.device, 0, [self._stored_label(member)])
             member.device.flush()
         except OSError as error:
             raise Refused(errno.EIO, f"cannot use {member.record.path}: {error.strerror}") from error
@@ -234,10 +227,8 @@ class Members(Roster):
             self._drop(successor, "its file was deleted")
         if successor is self.successor:
             successor.record.role, successor.record.unfinished = Role.ACTIVE, 0
-            self.by_position, self.successor = (
-                {**self.by_position, successor.record.position: successor},
-                None,
-            )
+            self.by_position = {**self.by_position, successor.record.position: successor}
+            self.successor = None
 
     def dismiss(self, member: Member) -> None:
         """Wipes the labels of a device that the pool's labels no longer list, and closes it."""
@@ -246,12 +237,13 @@ class Members(Roster):
         if device:
             with contextlib.suppress(OSError):
                 for offset in (0, back_label_offset(device.size_bytes())):
-                    device.write(offset, [bytes(LABEL_BYTES)])
+                    write_fully(device, offset, [bytes(LABEL_BYTES)])
                 device.flush()
             self._opened.remove(device)
             device.close()
 
     def grow(self, size_bytes: int, slot_count: int) -> None:
+        """Enlarges the ordinary members, and stores the new number of slots in the labels."""
         with self._flushing:
             # Growing moves the back label, so the front one must be whole and is written last.
             self.write_labels()
@@ -271,7 +263,7 @@ class Members(Roster):
                 self._erase_labels(old_labels)
 
     def _erase_labels(self, offsets: dict[Member, int]) -> None:
-        """A label that was left behind would go on opening to a passphrase that is removed later."""
+        """Erases the back labels that growing has left behind, which a removed passphrase would still open."""
         for member, offset in offsets.items():
             if member.device:
                 length = min(LABEL_BYTES, back_label_offset(member.device.size_bytes()) - offset)

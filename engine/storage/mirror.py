@@ -51,7 +51,7 @@ class Mirror:
         self._cached_layout = _Layout(-1, (), [])
 
     def _layout(self) -> _Layout:
-        """Every commit needs this, so it is worked out only after the members have changed."""
+        """Returns where the copies lie. Every commit needs that, so it is kept until the members change."""
         layout, change_count = self._cached_layout, self._members.change_count
         if layout.change_count != change_count:
             tiers = (self._is_fast,) if self._everywhere else self._members.log_tiers()
@@ -69,13 +69,12 @@ class Mirror:
         members = self._members
         present = [member for member in members.tier(is_fast) if member.device]
         successor = members.successor
-        successor = successor if successor and successor.record.is_fast == is_fast else None
         staying = [member for member in present if not member.leaving]
         chosen = staying if self._everywhere else staying[: max(2, members.label.parity + 1)]
         # Members on their way in or out are extra: either may be the one that is left.
-        chosen = (
-            chosen + [member for member in present if member.leaving] + ([successor] if successor else [])
-        )
+        chosen = [*chosen, *(member for member in present if member.leaving)]
+        if successor and successor.record.is_fast == is_fast:
+            chosen.append(successor)
         sides = (False, True) if len(staying) <= 1 else (False,)
         return [_Copy(member, is_second) for member in chosen for is_second in sides]
 
@@ -168,7 +167,7 @@ class Mirror:
         return [copy.member for copy in self._copies_in(is_fast=False)]
 
     def try_ordinary(self, area: Area, data: Bytes) -> list[Member]:
-        """Overwrites an area on those members, which must not be using it, and returns the same as `lacking`."""
+        """Tests an unused area on the ordinary members by writing it, and returns those that do not give it back."""
         require(self._layout().tiers == (True,), "only an area that is not in use is tried out")
         homes = self._homes(area, self._copies_in(is_fast=False))
         for member, offset in homes:

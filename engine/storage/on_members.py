@@ -1,7 +1,8 @@
 """Builds the stores of `engine.storage.stores` on a pool's members."""
 
+from engine.arrays import Words
 from engine.context import Context
-from engine.storage.checkpoints import Checkpoints, ledger_sizes
+from engine.storage.checkpoints import Checkpoints
 from engine.storage.fetcher import Fetcher
 from engine.storage.ledger.ledger import Ledger
 from engine.storage.ledger.region_cache import RegionCache
@@ -37,25 +38,25 @@ class MemberStorage:
     ) -> None:
         """Without `trusted`, no segment is freed until a repair has recounted the live bytes."""
         self.members, self.reads = members, reads
-        ledger = Ledger(
-            context,
-            ledger_sizes(members.label),
-            fetcher,
-            cache,
-            lambda region: self.regions.read(region),
-            trusted,
-        )
+        ledger = Ledger(context, members.label, fetcher, cache, self._read_region, trusted)
         descriptors = ledger.descriptors
         self.slots = slots = Slots(context, members, descriptors)
         io = StripeIO(members, reads, context.counters)
         self.segments = segments = Segments(context, members, io, descriptors, slots)
         self.segment_reader = SegmentReader(context, members, reads, io, segments, fetcher)
-        mirrors = [Mirror(members, reads, context.counters, True, is_fast) for is_fast in (False, True)]
-        self.regions: Regions = Regions(context, mirrors, members.geometry, ledger, slots, fetcher)
+        mirrors = [
+            Mirror(members, reads, context.counters, everywhere=True, is_fast=is_fast)
+            for is_fast in (False, True)
+        ]
+        self.regions = Regions(context, mirrors, members.geometry, ledger, slots, fetcher)
         logs = Logs(context, members, reads)
         self.checkpoints = Checkpoints(context, members, logs, ledger, self.regions, members.flush)
         self.write_log = logs.write_log
         self.chores = (segments.writer, self.segment_reader.healer.chore, self.regions.healer)
+
+    def _read_region(self, region: int) -> Words:
+        """The ledger lies in regions, which it also locates, so it is built before the store that it reads."""
+        return self.regions.read(region)
 
     def start(self, was_clean: bool) -> None:
         if not was_clean:

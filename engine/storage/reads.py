@@ -6,16 +6,15 @@ a moment. Otherwise only some of its sectors are unreadable. The methods block, 
 
 import contextlib
 import logging
+import math
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from typing import TypeVar
 
-import numpy as np
-
 from engine.arrays import Bytes, Mask, Octets, aligned_buffer
 from engine.context import Context
 from engine.errors import Unavailable
-from engine.storage.device import SECTOR_BYTES, Device
+from engine.storage.device import SECTOR_BYTES, Device, read_around_failures
 from engine.storage.members import Member, Members
 from engine.watchdog import SILENCE_SECONDS, Call
 
@@ -78,18 +77,11 @@ class Reads:
         A bad sector may take a disk seconds, so after `seconds` a range that fails is no longer split.
         """
         deadline = self._now() + seconds
-        sectors = out.reshape(-1, SECTOR_BYTES)
-        unanswered = np.zeros(len(sectors), np.bool_)
-        pending = [(0, len(sectors))]
-        while pending:
-            start, stop = pending.pop()
-            if self.read_direct(member, offset + start * SECTOR_BYTES, sectors[start:stop].ravel()):
-                continue
-            if stop - start > 1 and member.device and not self.is_down(member) and self._now() < deadline:
-                pending += [((start + stop) // 2, stop), (start, (start + stop) // 2)]
-            else:
-                sectors[start:stop], unanswered[start:stop] = 0, True
-        return unanswered
+        return read_around_failures(
+            out,
+            lambda at, part: self.read_direct(member, offset + at, part),
+            lambda: member.device is not None and not self.is_down(member) and self._now() < deadline,
+        )
 
     def is_down(self, member: Member) -> bool:
         return member.device is not None and (member in self._down_since or self._is_silent(member))
@@ -100,10 +92,8 @@ class Reads:
     def awaited(self) -> list[Member]:
         """Returns the members that are down, if they are more than parity makes up for."""
         down = self.down()
-        lacking = [
-            member for member in down if member is not self._members.successor
-        ] + self._members.absent()
-        return down if len(lacking) > self._members.label.parity else []
+        lacking = len(self._members.absent()) + sum(member is not self._members.successor for member in down)
+        return down if lacking > self._members.label.parity else []
 
     def require_up(self) -> None:
         if down := self.awaited():
@@ -129,7 +119,7 @@ class Reads:
         return Unavailable(f"{paths} cannot read {what}", now - first)
 
     def answered(self, key: Hashable) -> None:
-        """Ends a run of failures that `no_answer` was told of."""
+        """Records that what has this key could be read, so that its next failure counts as a new one."""
         self._failing.pop(key, None)
 
     def _unanswered_since(self, member: Member) -> float:
@@ -189,7 +179,7 @@ class Reads:
 
     def _is_silent(self, member: Member) -> bool:
         """Returns whether a call on the member is overdue, and no read has been answered since it became so."""
-        answered_at = self._answered_at.get(member, -np.inf)
+        answered_at = self._answered_at.get(member, -math.inf)
         return any(answered_at < call.started + SILENCE_SECONDS for call in self._calls(member))
 
     def _would_stick(self, member: Member, offset: int, length: int) -> bool:

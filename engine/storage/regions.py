@@ -20,7 +20,7 @@ from engine.invariants import require
 from engine.keys.cipher import Purpose
 from engine.patience import unless_unreadable
 from engine.storage.descriptors import Kind, link_word
-from engine.storage.device import SECTOR_BYTES
+from engine.storage.device import whole_sectors
 from engine.storage.fetcher import Fetcher, Want, each
 from engine.storage.geometry import Area, Geometry
 from engine.storage.ledger.directory import LOST, Entry
@@ -32,11 +32,12 @@ from engine.storage.table_slots import TableSlots
 
 log = logging.getLogger("lsfs")
 
-_LOCATION_BYTES = 16
+# A region is an array of pairs of words.
+_PAIR_BYTES = 16
 
 
 class Regions:
-    """`engine.storage.stores.RegionStore` describes the methods that have no docstring here."""
+    """Implements `engine.storage.stores.RegionStore`, which describes the methods that have no docstring here."""
 
     def __init__(
         self,
@@ -54,9 +55,9 @@ class Regions:
         self._geometry = geometry
         self._descriptors, self.directory = ledger.descriptors, ledger.directory
         self.entries = geometry.region_entries
-        self._cipher, self._region_bytes = context.cipher, _LOCATION_BYTES * self.entries
+        self._cipher, self._region_bytes = context.cipher, _PAIR_BYTES * self.entries
         self._sealed_bytes = self._region_bytes + context.cipher.overhead_bytes
-        self._side_bytes = -(-self._sealed_bytes // SECTOR_BYTES) * SECTOR_BYTES
+        self._side_bytes = whole_sectors(self._sealed_bytes)
         self._sides_per_slot = geometry.slot_bytes // 2 // self._side_bytes
         self._table_slots = TableSlots(ledger.descriptors, slots, self._sides_per_slot // 2)
         # Held while any side is written or any entry changes, so that an old version never overwrites a new one.
@@ -111,27 +112,25 @@ class Regions:
         return data if data and self._proof(data) == side.checksum and self._unsealed(region, data) else None
 
     def _stored(self, region: int, side: Entry) -> Bytes:
-        area = self._area(side)
-        read = partial(self._read, region, side, area)
+        def cached() -> Bytes | None:
+            return self._verified(region, side, self._mirror(side).cached(self._area(side)))
+
         return self._fetcher.get(
-            Want(
-                (region, side),
-                lambda: self._verified(region, side, self._mirror(side).cached(area)),
-                read,
-                self._review,
-            )
+            Want((region, side), cached, partial(self._read, region, side), self._review)
         )
 
-    def _read(self, region: int, side: Entry, area: Area) -> Bytes:
+    def _read(self, region: int, side: Entry) -> Bytes:
+        """Blocking call. Returns the first sound copy of a region, and has it healed if an earlier one was not."""
+        mirror, area = self._mirror(side), self._area(side)
         unanswered: list[Member] = []
-        for attempt, data in enumerate(self._mirror(side).copies(area, unanswered)):
+        for attempt, data in enumerate(mirror.copies(area, unanswered)):
             if self._verified(region, side, data):
                 if attempt:
                     self._suspect.add(region)
-                self._mirror(side).answered(area)
+                mirror.answered(area)
                 return data
         if unanswered:
-            raise self._mirror(side).no_answer("a region of metadata", area, unanswered)
+            raise mirror.no_answer("a region of metadata", area, unanswered)
         raise Corruption("every copy of a region of metadata is damaged")
 
     def _review(self) -> None:
@@ -154,7 +153,7 @@ class Regions:
             if (side := await self._current(region)) is None:
                 return []
             area = self._area(side)
-            data = await self._context.watchdog.read(partial(self._read, region, side, area))
+            data = await self._context.watchdog.read(partial(self._read, region, side))
             await self._context.runtime.offload(partial(self._mirror(side).heal, area, data, blame))
             return await self._context.watchdog.read(partial(self._mirror(side).lacking, area, data))
 
@@ -208,6 +207,7 @@ class Regions:
 
     @contextlib.asynccontextmanager
     async def _closing(self, slots: set[int]) -> AsyncIterator[None]:
+        """Keeps new regions out of some slots while the body runs."""
         async with self._rearranging:
             self._table_slots.closed = slots
             try:
@@ -269,7 +269,7 @@ class Regions:
 
     async def _move(self, region: int, side: Entry, place: Entry) -> Entry:
         read, target = self._context.watchdog.read, place._replace(checksum=side.checksum)
-        data = await read(partial(self._read, region, side, self._area(side)))
+        data = await read(partial(self._read, region, side))
         await self._context.runtime.offload(partial(self._write, target, data))
         await read(partial(self._mirror(target).require_held, self._area(target), data))
         return target

@@ -14,7 +14,7 @@ from engine.encoding.checksum import checksum
 from engine.errors import Unavailable
 from engine.invariants import require
 from engine.keys.cipher import Cipher, Purpose
-from engine.storage.device import SECTOR_BYTES
+from engine.storage.device import SECTOR_BYTES, whole_sectors
 from engine.storage.geometry import Area
 from engine.storage.members import Member
 from engine.storage.mirror import Mirror
@@ -36,7 +36,7 @@ class _Record(NamedTuple):
 
 
 def record_bytes(payload_bytes: int) -> int:
-    return -(-(_HEADER.size + payload_bytes + _TRAILER.size) // SECTOR_BYTES) * SECTOR_BYTES
+    return whole_sectors(_HEADER.size + payload_bytes + _TRAILER.size)
 
 
 class Ring:
@@ -125,10 +125,8 @@ class Ring:
         copies, records, position = self._read(start, end - start, []), [], start
         images: list[memoryview] = []
         while position < end:
-            offset = position - start
-            if record := next(
-                filter(None, (self._parse(image[offset:], position) for image in images)), None
-            ):
+            parsed = (self._parse(image[position - start :], position) for image in images)
+            if record := next(filter(None, parsed), None):
                 records.append(record.data)
                 position = record.end.position
             elif (image := next(copies, None)) is not None:
@@ -138,7 +136,7 @@ class Ring:
         return b"".join(records)
 
     def restore(self, start: int, records: bytes) -> None:
-        """Writes what `export` gave to the same place in another ring, without a flush."""
+        """Writes records that `export` has returned to the same positions of this ring, without a flush."""
         for area, part in self._pieces(start, len(records)) if records else ():
             self._mirror.write(area, records[part])
 

@@ -33,7 +33,7 @@ class Member:
 
 
 class Roster:
-    """Any thread may read it. `engine.storage.members.Members` adds the I/O, and orders the changes."""
+    """The list of members, which any thread may read. `engine.storage.members.Members` adds I/O and changes."""
 
     def __init__(self, label: Label, attendance: Sequence[Attendance]) -> None:
         self.label = label

@@ -5,13 +5,16 @@ import itertools
 import logging
 from collections import deque
 from collections.abc import Callable
+from typing import Generic, Protocol, TypeVar
 
 import trio
 
 from engine.arrays import Octets, aligned_buffer
 from engine.context import Context
-from engine.errors import NoSpace
+from engine.errors import Corruption, NoSpace
 from engine.health import Chore
+from engine.invariants import require
+from engine.storage.descriptors import STAMP_BITS, Descriptor
 from engine.storage.ledger.descriptor_table import Descriptors
 from engine.storage.stores import HOST_FULL, Draft
 
@@ -20,8 +23,19 @@ log = logging.getLogger("lsfs")
 _WRITTEN_TOGETHER = 4
 
 
-class SegmentQueue(abc.ABC):
-    """`engine.storage.stores.SegmentStore` describes the methods that have no docstring here."""
+class Identified(Protocol):
+    """What a store needs in order to read a sealed segment. It holds even after the slot has been used again."""
+
+    @property
+    def unique(self) -> bytes:
+        """The random part of the segment's id, which is zeros if it has none."""
+
+
+S = TypeVar("S", bound=Identified)
+
+
+class SegmentQueue(abc.ABC, Generic[S]):
+    """The base of both segment stores. `engine.storage.stores.SegmentStore` describes the public methods."""
 
     def __init__(self, context: Context, descriptors: Descriptors) -> None:
         self._context = context
@@ -42,6 +56,22 @@ class SegmentQueue(abc.ABC):
     async def measure(self) -> None:
         await self._context.runtime.offload(self._measure)
 
+    @abc.abstractmethod
+    def _stored(self, segment: int, descriptor: Descriptor) -> S:
+        """Raises Corruption unless the descriptor is that of a sealed segment."""
+
+    def stored(self, segment: int) -> S:
+        """A look that returns where a sealed segment lies."""
+        return self._stored(segment, self.descriptors.get(segment))
+
+    def peek(self, segment: int) -> S | None:
+        """Returns where a written segment lies, if its descriptor is in memory. Any thread may call it."""
+        descriptor = None if segment in self.drafts else self.descriptors.peek(segment)
+        try:
+            return descriptor and self._stored(segment, descriptor)
+        except Corruption:
+            return None
+
     def is_stored(self, segment: int) -> bool:
         return segment not in self.drafts and any(self.descriptors.get(segment).layout)
 
@@ -51,6 +81,15 @@ class SegmentQueue(abc.ABC):
         payload = self._buffers.pop(fitting[-1]) if fitting else aligned_buffer(payload_bytes)
         draft = self.drafts[segment] = Draft(segment, payload, unit_bytes)
         return draft
+
+    def _seal(self, draft: Draft, length: int, mask: int) -> int:
+        """Records in the descriptor how a draft is going to be written, and returns the segment's new stamp."""
+        require(
+            0 < length <= len(draft.payload) and length % draft.unit_bytes == 0, "a segment fills whole rows"
+        )
+        stamp = self._context.runtime.random_bits(STAMP_BITS)
+        self.descriptors.seal(draft.segment, mask, length // draft.unit_bytes, stamp)
+        return stamp
 
     def _enqueue(self, draft: Draft, write: Callable[[], None]) -> None:
         self._sealed.append((draft, write))

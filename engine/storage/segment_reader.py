@@ -6,13 +6,14 @@ could have helped has answered.
 """
 
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import NamedTuple, TypeVar
 
 from engine.arrays import Bytes, Octets, aligned_buffer
 from engine.context import Context
 from engine.errors import Corruption, EngineError, Unavailable
+from engine.storage.base_reader import BaseReader
 from engine.storage.fetcher import Fetcher, Want
 from engine.storage.healer import Healer
 from engine.storage.members import Members
@@ -34,7 +35,7 @@ class _Examined(NamedTuple):
     time: float
 
 
-class SegmentReader:
+class SegmentReader(BaseReader[Stored]):
     """Implements `engine.storage.stores.SegmentSource`, which describes the methods that have no docstring here."""
 
     def __init__(
@@ -46,13 +47,13 @@ class SegmentReader:
         segments: Segments,
         fetcher: Fetcher,
     ) -> None:
+        super().__init__(context.cipher, segments)
         self._context = context
         self._members = members
         self._reads = reads
         self._segments = segments
         self._fetcher = fetcher
         self._io = io
-        self._cipher = context.cipher
         self.require_up = reads.require_up
         self.healer = Healer(context, members, segments)
         self._latest: _Examined | None = None
@@ -60,58 +61,39 @@ class SegmentReader:
         self._failed_at: dict[tuple[int, int], int] = {}
         self._whole: Octets | None = None
 
-    def read_cached(self, segment: int, offset: int, length: int) -> Bytes | None:
-        if draft := self._segments.drafts.get(segment):
-            return draft.payload[offset : offset + length].tobytes()
-        if (stored := self._segments.peek(segment)) is None:
-            return None
-        data = self._io.read_cached(segment, stored.stripe, *self._cipher.stored_extent(offset, length))
-        return data and self._cipher.unseal_extent(stored.unique, offset, length, data)
-
     def locate(self, segment: int) -> Placement | None:
-        if segment in self._segments.drafts or (stored := self._segments.peek(segment)) is None:
+        if (stored := self._segments.peek(segment)) is None:
             return None
         placement = self._io.placement(segment, stored.stripe)
         return placement._replace(cipher_key=self._cipher.segment_key(stored.unique))
 
-    async def gather(self, extents: Iterable[tuple[int, int, int]]) -> None:
-        await self._segments.descriptors.preload({segment for segment, _, _ in extents})
+    def _read_cached(self, stored: Stored, offset: int, length: int) -> Bytes | None:
+        return self._io.read_cached(stored.segment, stored.stripe, offset, length)
 
-    def read(self, segment: int, offset: int, length: int) -> Bytes:
-        if draft := self._segments.drafts.get(segment):
-            return draft.payload[offset : offset + length].tobytes().ljust(length, b"\0")
-        if (stored := self._segments.peek(segment)) is None:
-            return bytes(length)
-        data = self._io.read(segment, stored.stripe, *self._cipher.stored_extent(offset, length))
-        return self._cipher.unseal_extent(stored.unique, offset, length, data)
+    def _read(self, stored: Stored, offset: int, length: int) -> Bytes:
+        return self._io.read(stored.segment, stored.stripe, offset, length)
 
-    def verified(
-        self, segment: int, offset: int, length: int, item: Hashable, verify: Callable[[Bytes], T | None]
+    def _verified(
+        self,
+        segment: int,
+        stored: Stored,
+        extent: tuple[int, int],
+        key: Hashable,
+        verify: Callable[[Bytes | None], T | None],
     ) -> T:
-        if segment in self._segments.drafts:
-            if (result := verify(self.read(segment, offset, length))) is None:
-                raise Corruption(f"segment {segment} does not hold what the map says at byte {offset}")
-            return result
-        stored, extent = self._segments.stored(segment), self._cipher.stored_extent(offset, length)
-
-        def verify_stored(data: Bytes) -> T | None:
-            return verify(self._cipher.unseal_extent(stored.unique, offset, length, data))
-
         def cached() -> T | None:
-            data = self._io.read_cached(segment, stored.stripe, *extent)
-            return None if data is None else verify_stored(data)
+            return verify(self._read_cached(stored, *extent))
 
-        read = partial(self._read_verified, stored, *extent, verify_stored)
-        key = (segment, stored.stamp)
+        read = partial(self._read_verified, stored, *extent, verify)
         try:
-            result = self._fetcher.get(Want((*key, offset, item), cached, read, self.healer.review))
+            result = self._fetcher.get(Want((stored.key, key), cached, read, self.healer.review))
         except Unavailable as error:
             if not error.device_down:
-                self._failed_at[key] = offset
+                self._failed_at[stored.key] = extent[0]
             raise
-        if self._failed_at.get(key) == offset:
-            del self._failed_at[key]
-            self._reads.answered(key)
+        if self._failed_at.get(stored.key) == extent[0]:
+            del self._failed_at[stored.key]
+            self._reads.answered(stored.key)
         return result
 
     def _read_verified(
@@ -126,17 +108,16 @@ class SegmentReader:
                 return result
             if self._context.runtime.monotonic() - latest.time < _VERDICT_SECONDS:
                 raise self._verdict(stored, latest.examination, offset)
-        if (result := verify(self._io.read(stored.segment, stored.stripe, offset, length))) is not None:
+        if (result := verify(self._read(stored, offset, length))) is not None:
             return result
         # Examining the segment also heals it, which is in vain while one of its members is down.
-        if down := [
-            member for member in self._reads.down() if member.record.position in stored.stripe.positions
-        ]:
+        positions = stored.stripe.positions
+        if down := [member for member in self._reads.down() if member.record.position in positions]:
             for slot in stored.slots[1:]:
                 if (result := verify(self._io.read(slot, stored.stripe, offset, length))) is not None:
                     return result
-            if len(down) == len(stored.stripe.positions):
-                raise self._reads.no_answer("a segment", down, (stored.segment, stored.stamp))
+            if len(down) == len(positions):
+                raise self._reads.no_answer("a segment", down, stored.key)
         examination = self._io.examine(stored.slots, stored.stripe, stored.stamp, SILENCE_SECONDS)
         self.healer.report(stored, examination)
         self._latest = _Examined(stored, examination, self._context.runtime.monotonic())
@@ -149,11 +130,10 @@ class SegmentReader:
         return self._no_answer(stored, examination) or damaged
 
     def _no_answer(self, stored: Stored, examination: Examination) -> Unavailable | None:
-        key = (stored.segment, stored.stamp)
         if examination.is_conclusive:
-            self._reads.answered(key)
+            self._reads.answered(stored.key)
             return None
-        return self._reads.no_answer(f"part of segment {stored.segment}", examination.unanswering, key)
+        return self._reads.no_answer(f"part of segment {stored.segment}", examination.unanswering, stored.key)
 
     async def examine(self, segment: int) -> tuple[Examination, Contents]:
         """Checks all of a stored segment, and heals what it can. The caller holds the segment.

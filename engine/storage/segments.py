@@ -11,7 +11,6 @@ import numpy as np
 from engine.arrays import Octets, aligned_buffer
 from engine.context import Context
 from engine.errors import Corruption
-from engine.invariants import require
 from engine.storage.descriptors import ID_WORDS, UNIQUE_BYTES, Descriptor, Kind
 from engine.storage.geometry import MAX_MEMBERS
 from engine.storage.ledger.descriptor_table import Descriptors
@@ -21,6 +20,11 @@ from engine.storage.slots import Slot, Slots
 from engine.storage.stores import Draft
 from engine.storage.stripe import Stripe, full_stripe, stripe_of
 from engine.storage.stripe_io import StripeIO
+
+# Room for a stripe's two shards of parity, and for the trailers of all its shards.
+_SCRATCH_SLOTS = 4
+# The unused end of a slot is given back to the host if it is more than this share.
+_PUNCHED_SHARE = 1 / 8
 
 
 class Stored(NamedTuple):
@@ -33,6 +37,11 @@ class Stored(NamedTuple):
     stamp: int
     # The random part of its id, which is zeros if it has none.
     unique: bytes
+
+    @property
+    def key(self) -> tuple[int, int]:
+        """Tells this segment from the others that its slot has held."""
+        return self.segment, self.stamp
 
 
 class _Sealed(NamedTuple):
@@ -47,7 +56,7 @@ class _Sealed(NamedTuple):
     copy: Slot | None
 
 
-class Segments(SegmentQueue):
+class Segments(SegmentQueue[Stored]):
     is_remote = is_backlogged = False
 
     def __init__(
@@ -61,14 +70,14 @@ class Segments(SegmentQueue):
         self.parity = members.label.parity
         # The slot of each draft that is still being filled, and the mask of the members that it will span.
         self._open: dict[Draft, tuple[Slot, int]] = {}
-        self._cipher, self._scratch = context.cipher, aligned_buffer(4 * self.slot_bytes)
+        self._cipher, self._scratch = context.cipher, aligned_buffer(_SCRATCH_SLOTS * self.slot_bytes)
         self._encrypted = aligned_buffer(MAX_MEMBERS * self.slot_bytes)
         self._stripes: dict[tuple[int, int], Stripe] = {}
 
     def full_stripe(self, mask: int | None = None) -> Stripe:
         return full_stripe(mask or self._members.stripe_mask(), self.parity, self.slot_bytes)
 
-    def stripe(self, segment: int, descriptor: Descriptor) -> Stripe:
+    def _stripe(self, segment: int, descriptor: Descriptor) -> Stripe:
         layout = descriptor.layout
         stripe = self._stripes.get(layout)
         if stripe is None:
@@ -79,21 +88,9 @@ class Segments(SegmentQueue):
             self._stripes[layout] = stripe
         return stripe
 
-    def stored(self, segment: int) -> Stored:
-        """A look that returns where a segment lies."""
-        return self._stored(segment, self.descriptors.get(segment))
-
-    def peek(self, segment: int) -> Stored | None:
-        """Does the same if the descriptor is in memory, and is that of a sealed segment. Any thread may call it."""
-        descriptor = self.descriptors.peek(segment)
-        try:
-            return descriptor and self._stored(segment, descriptor)
-        except Corruption:
-            return None
-
     def _stored(self, segment: int, descriptor: Descriptor) -> Stored:
         slots = (segment,) if descriptor.copy is None else (segment, descriptor.copy)
-        return Stored(segment, slots, self.stripe(segment, descriptor), descriptor.stamp, descriptor.unique)
+        return Stored(segment, slots, self._stripe(segment, descriptor), descriptor.stamp, descriptor.unique)
 
     def is_current(self, stored: Stored) -> bool:
         """A look that returns whether a slot still holds the same segment."""
@@ -155,12 +152,8 @@ class Segments(SegmentQueue):
         return draft
 
     def put(self, draft: Draft, length: int) -> None:
-        require(
-            0 < length <= len(draft.payload) and length % draft.unit_bytes == 0, "a segment fills whole rows"
-        )
         (own, mask), segment = self._open.pop(draft), draft.segment
-        stamp = self._context.runtime.random_bits(32)
-        self.descriptors.seal(segment, mask, length // draft.unit_bytes, stamp)
+        stamp = self._seal(draft, length, mask)
         unique = self._context.runtime.random_bytes(UNIQUE_BYTES) if self.descriptors.has_ids else b""
         if unique:
             self.descriptors.identify(segment, np.frombuffer(unique.ljust(8 * ID_WORDS, b"\0"), np.int64))
@@ -168,7 +161,7 @@ class Segments(SegmentQueue):
             self.descriptors.describe_copy(copy.number, segment)
         descriptor = self.descriptors.get(segment)
         sealed = _Sealed(
-            draft, Kind(descriptor.kind), self.stripe(segment, descriptor), stamp, unique, own, copy
+            draft, Kind(descriptor.kind), self._stripe(segment, descriptor), stamp, unique, own, copy
         )
         self._enqueue(draft, partial(self._write, sealed))
 
@@ -190,7 +183,7 @@ class Segments(SegmentQueue):
         # Data bypasses the host's cache, which is several times faster. Metadata is soon read again.
         self._io.write(claim.number, stripe, shards, direct=kind == Kind.DATA)
         unused = self.slot_bytes - stripe.shard_bytes
-        if claim.unpunched and unused > self.slot_bytes // 8 and claim.number >= self.spare_slots:
+        if claim.unpunched and unused > self.slot_bytes * _PUNCHED_SHARE and claim.number >= self.spare_slots:
             self._members.punch(self._members.geometry.slot_offset(claim.number) + stripe.shard_bytes, unused)
         if kind != Kind.DATA:
             self._context.counters.metadata_bytes_written += stripe.shard_bytes * len(stripe.positions)

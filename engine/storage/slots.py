@@ -44,8 +44,10 @@ class Slot(NamedTuple):
 
 
 class Slots:
+    """Hands out free slots for segments and second copies, and gives unused ones back to the host."""
+
     def __init__(self, context: Context, members: Members, descriptors: Descriptors) -> None:
-        """Blocking call."""
+        """Blocking call, since it asks the host for its room."""
         self._health, self._runtime, self._counters = context.health, context.runtime, context.counters
         self._members, self._geometry = members, members.geometry
         self._descriptors, self._vacancy = descriptors, descriptors.vacancy
@@ -103,15 +105,15 @@ class Slots:
 
     async def prepare(self, data_segments: int) -> None:
         await self._runtime.offload(self.measure)
-        await self._descriptors.prepare()
-        await self._prepare_fast()
+        await self._prepare_free_slots()
         if any(self._lacking(data_segments)):
             async with self._lock:
                 await self._restock(self._stock, self._vacancy.slots(), self._lacking(data_segments)[0])
                 far = self._apart(min(self._stock, default=0), max(self._stock, default=0))
                 await self._restock(self._copy_stock, far, self._lacking(data_segments)[1])
 
-    async def _prepare_fast(self) -> None:
+    async def _prepare_free_slots(self) -> None:
+        await self._descriptors.prepare()
         if not self.fast.is_prepared:
             await self._runtime.offload(self.fast.prepare)
 
@@ -197,15 +199,14 @@ class Slots:
 
         The slot is allocated on the host, or is a spare one, so that it can still be written when the host is full.
         """
-        await self._descriptors.prepare()
-        await self._prepare_fast()
+        await self._prepare_free_slots()
         slot = self._take(self.fast.choose() or self._choose(spare_first=False)).number
         if not await self._keep_allocated(slot):
             slot = self._take(self._choose(spare_first=True)).number
         return slot
 
     async def claim_allocated_copy(self, segment: int) -> int | None:
-        """Does the same as `claim_copy` outside a transaction, and allocates the slot on the host."""
+        """Takes a slot for a second copy outside a transaction, and allocates it on the host."""
         claim = self._claim_copy(segment, self._apart(segment, segment))
         if claim and not await self._keep_allocated(claim.number):
             self.copies_missing = True

@@ -80,7 +80,7 @@ class SegmentStore(Protocol):
 
     @property
     def fast_segment_bytes(self) -> int:
-        """The same in the fast tier, or 0 if no new segments go there."""
+        """The size of a full segment's payload in the fast tier, or 0 if no new segments go there."""
 
     @property
     def keeps_copies(self) -> bool:
@@ -105,7 +105,7 @@ class SegmentStore(Protocol):
         """Asks the host how much room it has."""
 
     def note_loaded(self) -> None:
-        """Says that recovery has more descriptors in memory, whose segments may be read from now on."""
+        """Takes note of descriptors that recovery has just loaded, whose segments may be read from now on."""
 
     def is_stored(self, segment: int) -> bool:
         """A look that returns whether a slot has a segment that has been written."""
@@ -145,7 +145,7 @@ class SegmentSource(Protocol):
         """Returns where compiled code can read a segment by itself, if it can."""
 
     async def gather(self, extents: Iterable[tuple[int, int, int]]) -> None:
-        """Must come before `read`, which loads no descriptor. A store that is far away also fetches the ranges."""
+        """Loads the descriptors that `read` needs for these ranges. A store in a bucket also fetches the ranges."""
 
     def read(self, segment: int, offset: int, length: int) -> Bytes:
         """Returns a range, unverified. It blocks. The bytes are wrong if the slot was reused, or `gather` failed."""
@@ -238,7 +238,7 @@ class CheckpointStore(Protocol):
         """How many more segments the boot record has room for, of the kinds that it must list."""
 
     async def file_ledger(self) -> None:
-        """Does what `Ledger.file` says."""
+        """Stores the regions of the ledger that have most unfiled rows. `Ledger.file` says when that is safe."""
 
     def read_boot(self) -> tuple[bytes, Unavailable | None]:
         """Returns the newest readable boot record, and the read error if there may be a newer one. It blocks."""

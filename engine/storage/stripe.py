@@ -15,7 +15,7 @@ from engine.arrays import Mask, Octets
 from engine.encoding import erasure
 from engine.encoding.checksum import checksum, sector_checksums
 from engine.encoding.galois import add_folded
-from engine.storage.device import SECTOR_BYTES
+from engine.storage.device import SECTOR_BYTES, whole_sectors
 
 SECTORS_PER_XOR = 32
 
@@ -46,7 +46,7 @@ class Stripe:
 
     @property
     def _table_bytes(self) -> int:
-        return -(-(8 + 4 * len(self.positions) * self.body_sectors) // SECTOR_BYTES) * SECTOR_BYTES
+        return whole_sectors(8 + 4 * len(self.positions) * self.body_sectors)
 
     @property
     def _table_copies(self) -> int:

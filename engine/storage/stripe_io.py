@@ -9,7 +9,7 @@ import numpy as np
 from engine.arrays import Bytes, Mask, Octets, aligned_buffer, consecutive
 from engine.counters import Counters
 from engine.encoding import erasure
-from engine.storage.device import SECTOR_BYTES, Device
+from engine.storage.device import SECTOR_BYTES
 from engine.storage.members import Member, Members
 from engine.storage.reads import Reads
 from engine.storage.stores import Placement
@@ -55,7 +55,7 @@ class StripeIO:
         return self._members.by_position.get(stripe.position_of(segment, shard))
 
     def write(self, segment: int, stripe: Stripe, shards: list[tuple[Octets, Octets]], direct: bool) -> None:
-        offset = self._members.geometry.slot_offset(segment)
+        offset = self._slot_offset(segment)
         for shard, pieces in enumerate(shards):
             for member in self._members.holders(stripe.position_of(segment, shard)):
                 self._members.write(member, offset, [piece.data for piece in pieces], direct)
@@ -66,26 +66,15 @@ class StripeIO:
             member.device.descriptor if member and member.device and not self._reads.is_down(member) else -1
             for member in members
         ]
-        return Placement(descriptors, self._members.geometry.slot_offset(segment), stripe.body_bytes)
-
-    def _locate(self, segment: int, stripe: Stripe, offset: int, length: int) -> tuple[Device, int] | None:
-        """Returns the device and the offset of a range of the payload, or None unless one member has it all."""
-        shard, start = divmod(offset, stripe.body_bytes)
-        member = self._members.by_position.get(stripe.positions[(shard + segment) % len(stripe.positions)])
-        device = member.device if member else None
-        if device is None or start + length > stripe.body_bytes:
-            return None
-        return device, self._slot_offset(segment) + start
+        return Placement(descriptors, self._slot_offset(segment), stripe.body_bytes)
 
     def read_cached(self, segment: int, stripe: Stripe, offset: int, length: int) -> Bytes | None:
         """Returns a range of the payload, unverified, or None unless one member has it all in the host's cache."""
-        spot = self._locate(segment, stripe, offset, length)
-        try:
-            data = spot[0].read_cached(spot[1], length) if spot else None
-        except OSError:
+        shard, start = divmod(offset, stripe.body_bytes)
+        member = self._member(segment, stripe, shard)
+        if member is None or start + length > stripe.body_bytes:
             return None
-        self._counters.device_bytes_read += length if data else 0
-        return data
+        return self._reads.read_cached(member, self._slot_offset(segment) + start, length)
 
     def read(self, segment: int, stripe: Stripe, offset: int, length: int) -> bytes:
         """Returns a range of the payload, unverified. What cannot be read or rebuilt comes back as zeros."""
@@ -120,9 +109,7 @@ class StripeIO:
         shards = buffer[: stripe.data_count * stripe.shard_bytes].reshape(stripe.data_count, -1)
         for shard, out in enumerate(shards):
             member = self._member(segment, stripe, shard)
-            if not (
-                member and self._reads.read_direct(member, self._members.geometry.slot_offset(segment), out)
-            ):
+            if not (member and self._reads.read_direct(member, self._slot_offset(segment), out)):
                 return None
         return stripe.intact_payload(shards, stamp)
 
@@ -130,7 +117,7 @@ class StripeIO:
         """Returns whether the medium of a member gives back its shard of a segment, with every checksum right."""
         shard = stripe.shard_at(slot, member.record.position)
         found = aligned_buffer(stripe.shard_bytes)
-        offset = self._members.geometry.slot_offset(slot)
+        offset = self._slot_offset(slot)
         return self._reads.read_direct(member, offset, found) and stripe.is_intact(found, shard, stamp)
 
     def examine(self, slots: Sequence[int], stripe: Stripe, stamp: int, seconds: float) -> Examination:
@@ -140,7 +127,7 @@ class StripeIO:
         """
         count = len(stripe.positions)
         homes = [
-            (self._member(slot, stripe, shard), self._members.geometry.slot_offset(slot))
+            (self._member(slot, stripe, shard), self._slot_offset(slot))
             for slot in slots
             for shard in range(count)
         ]

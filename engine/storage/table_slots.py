@@ -15,7 +15,7 @@ from engine.storage.slots import Slots
 
 
 class TableSlots:
-    """The caller makes sure that one task at a time takes places."""
+    """Gives out the places for new regions. The caller makes sure that one task at a time takes places."""
 
     def __init__(self, descriptors: Descriptors, slots: Slots, places_each: int) -> None:
         self._descriptors, self._slots, self._places_each = descriptors, slots, places_each
@@ -36,7 +36,8 @@ class TableSlots:
         for slot, count in used.items():
             descriptor = self._descriptors.get(slot)._replace(vacant_places=self._places_each - count)
             table.keep(key_of(slot), descriptor[: table.width])
-            self._open.update([slot] * (count < self._places_each))
+            if count < self._places_each:
+                self._open.add(slot)
 
     async def vacant(self, count: int) -> list[Entry]:
         """Returns the first sides of so many places, in the fast tier as far as it has room."""
@@ -58,7 +59,7 @@ class TableSlots:
         return [Entry(slot, 2 * place, 0, descriptor.link) for place in range(first, self._places_each)]
 
     def occupy(self, places: list[Entry]) -> None:
-        """Takes what `vacant` has returned."""
+        """Marks places that `vacant` has returned as used."""
         for place in places:
             old, left = self._descriptors.get(place.segment), self._places_each - place.position // 2 - 1
             self._descriptors.put(place.segment, old, old._replace(vacant_places=left))

@@ -33,7 +33,7 @@ from engine.storage.descriptors import (
     usage_word,
 )
 from engine.storage.fetcher import Fetcher, each
-from engine.storage.ledger.slot_rows import SlotRows, by_slot, key_of, keys_of, slot_of
+from engine.storage.ledger.slot_rows import SlotRows, by_slot, key_of, keys_of, raise_if_passing, slot_of
 from engine.storage.ledger.table import Row
 from engine.storage.ledger.tallies import Tallies
 from engine.storage.ledger.vacancy import Vacancy
@@ -42,13 +42,19 @@ _MOST_DEBITS, _DEBITS_PER_LOOK = 256, 64
 
 
 def _paid(usage: int, amount: int) -> int:
-    """A count that goes below 0 was wrong. Its segment may hold anything, so it must not look empty."""
+    """Returns a usage word with `amount` added to its live bytes.
+
+    A count that goes below 0 was wrong. Its segment may hold anything, so it must not look empty.
+    """
     live = (usage & LIVE_MASK) + amount
     return usage & ~LIVE_MASK | (min(live, LIVE_MASK) if live >= 0 else 1)
 
 
 class Descriptors:
-    """Its length and `free_count` leave out the fast tier."""
+    """Reads and changes descriptors, and keeps the tallies and the free slots in step.
+
+    Its length is the number of ordinary slots. `high` and `free_count` leave out the fast tier too.
+    """
 
     def __init__(
         self,
@@ -82,7 +88,7 @@ class Descriptors:
 
     @property
     def high(self) -> int:
-        """No slot from here on has been used."""
+        """The number of the first ordinary slot from which on none has been used."""
         return self.vacancy.ordinary.high
 
     @property
@@ -109,7 +115,7 @@ class Descriptors:
         return -self.vacancy.fast.high <= slot < self.vacancy.ordinary.high
 
     def get(self, slot: int) -> Descriptor:
-        """A look that takes any number."""
+        """A look that returns the descriptor of a slot. A number that is no slot counts as a free one."""
         if not self._may_be_used(slot):
             return FREE
         return self._held.get(slot) or Descriptor(*self.table.get(key_of(slot)))
@@ -136,7 +142,7 @@ class Descriptors:
             await self._look(partial(each, load, sorted(slots)))
 
     def rows(self, slots: Words) -> DescriptorRows:
-        """A look that takes any numbers."""
+        """A look that returns descriptors, with their debits. A number that is no slot counts as a free one."""
         words = np.zeros((len(slots), self.table.width), np.int64)
         used = (slots >= -self.vacancy.fast.high) & (slots < self.high)
         words[used] = self.table.rows_at(keys_of(slots[used]))
@@ -164,13 +170,14 @@ class Descriptors:
         return [(is_fast, stretch) for is_fast, tier in tiers for stretch in range(-(-tier.high // length))]
 
     async def in_stretch(self, is_fast: bool, stretch: int, skipped: list[int]) -> DescriptorRows:
-        """Returns the slots in use. Regions that stay unreadable go to `skipped`, and other failures are raised."""
+        """Returns the descriptors in use in a stretch.
+
+        Regions that stay unreadable are added to `skipped`, and a failure that may soon pass is raised.
+        """
         await trio.lowlevel.checkpoint()
         tier = self.vacancy.fast if is_fast else self.vacancy.ordinary
         rows, failures = await self.table.read_stretch(is_fast, stretch, tier.high)
-        for error in failures.values():
-            if isinstance(error, Unavailable) and not error.is_lasting:
-                raise error
+        raise_if_passing(failures.values())
         skipped += failures
         return self._with_debits(rows.take(rows.shapes != 0))
 
@@ -235,6 +242,7 @@ class Descriptors:
         return self.debits.pop(segment, 0)
 
     def add_live(self, segment: int, amount: int) -> None:
+        """Adds to a segment's live bytes, or notes a debit if its descriptor is not in memory."""
         amount += self._take_debit(segment)
         if (old := self.peek(segment)) is not None:
             self._pay(segment, old, amount)
@@ -243,7 +251,7 @@ class Descriptors:
             self.changed_debits.add(segment)
 
     def correct_live(self, segment: int, amount: int) -> None:
-        """A look that does what `add_live` does, but leaves no debit."""
+        """A look that adds to a segment's live bytes and pays its debit, reading the descriptor if need be."""
         old = self.get(segment)
         self._pay(segment, old, amount + self._take_debit(segment))
 
@@ -256,7 +264,7 @@ class Descriptors:
             self.add_live(segment, amount)
 
     async def pay_debits(self) -> None:
-        """Leaves those whose descriptors cannot be read."""
+        """Takes the debits from their descriptors, as far as those can be read."""
 
         def pay(segment: int) -> bool:
             try:
@@ -276,18 +284,22 @@ class Descriptors:
         self._unpayable_count = len(self.debits)
 
     @property
+    def _has_many_debits(self) -> bool:
+        return len(self.debits) >= self._unpayable_count + _MOST_DEBITS
+
+    @property
     def is_prepared(self) -> bool:
-        return self.vacancy.is_prepared and len(self.debits) < self._unpayable_count + _MOST_DEBITS
+        return self.vacancy.is_prepared and not self._has_many_debits
 
     async def prepare(self) -> None:
         """Reads what the next transaction may need of the ledger."""
-        if len(self.debits) >= self._unpayable_count + _MOST_DEBITS:
+        if self._has_many_debits:
             await self.pay_debits()
         await self.vacancy.prepare()
 
     @contextlib.contextmanager
     def holding(self, segment: int) -> Iterator[Descriptor]:
-        """Keeps a segment's slot from being freed, and its descriptor in memory, where it must be to begin with."""
+        """Keeps a segment's slot from being freed, and its descriptor in memory, where it must be already."""
         self._held[segment] = self.get(segment)
         self._holds[segment] += 1
         try:
@@ -298,10 +310,11 @@ class Descriptors:
             if segment not in self._holds:
                 del self._held[segment]
             if descriptor.kind in COUNTED_KINDS and not descriptor.live_bytes:
+                # Only changed descriptors are searched for empty segments, and the hold may have hidden this one.
                 self.put(segment, descriptor, descriptor)
 
     def note_recounted(self) -> None:
-        """Says that a repair has put the live bytes right, so that empty segments may be freed again."""
+        """Lets empty segments be freed again, once a repair has put the live bytes right."""
         self._trusted = True
 
     def must_stay(self, key: int, row: Row) -> bool:
@@ -311,14 +324,14 @@ class Descriptors:
             return not (descriptor.live_bytes and any(descriptor.layout))
         return descriptor.kind == Kind.REGIONS or descriptor.vacant_places > 0
 
-    def _changed(self) -> Iterator[tuple[int, Descriptor]]:
-        """Yields the slots that no checkpoint has as they are, and that have no live bytes."""
+    def _changed_and_empty(self) -> Iterator[tuple[int, Descriptor]]:
+        """Yields the slots that have changed since the last checkpoint, and have no live bytes."""
         empty = (key for key, row in self.table.changed.items() if row[0] and not row[1] & LIVE_MASK)
         return ((slot_of(key), Descriptor(*self.table.changed[key])) for key in sorted(empty))
 
     def has_empty_segments(self) -> bool:
         """Returns whether some changed segment has no live bytes, so that a checkpoint may free it."""
-        return any(descriptor.kind in STRIPED_KINDS for _, descriptor in self._changed())
+        return any(descriptor.kind in STRIPED_KINDS for _, descriptor in self._changed_and_empty())
 
     def abandon(self, table_slot: int) -> None:
         """Has the next checkpoint free a slot of the table, whose regions have all moved."""
@@ -332,7 +345,7 @@ class Descriptors:
         """
         empty = {
             slot: descriptor
-            for slot, descriptor in self._changed()
+            for slot, descriptor in self._changed_and_empty()
             if self._trusted and descriptor.kind in kinds and slot not in self._holds
             if slot not in self.debits and (descriptor.kind != Kind.TABLE or slot in self._abandoned)
         }

@@ -26,7 +26,7 @@ GREATEST_HEIGHT = 8
 
 
 class Entry(NamedTuple):
-    """Where a region lies. It has all that reading the region needs on members, so that needs no descriptor."""
+    """Where a region lies. On members this is all that a read needs, so reading a region needs no descriptor."""
 
     segment: int
     # On members, its place in the slot times two, plus the side. In a bucket, offset << 16 | length.
@@ -68,7 +68,7 @@ class Directory:
         return Entry(*row) if any(row) else None
 
     def find(self, region: int) -> Entry | None:
-        """Does the same, but raises if the entry is lost."""
+        """A look that returns None for a region that was never stored, and raises LostRegion if its entry is LOST."""
         if (entry := self.get(region)) == LOST:
             raise LostRegion("the place of a region was given up")
         return entry
@@ -78,6 +78,7 @@ class Directory:
         self.region_count += is_new
 
     def must_stay(self, region: int, row: Row) -> bool:
+        """Returns whether a row says where its own region lies, and so must never be filed."""
         return self.table.region_of(region) == region
 
     def height(self, region: int) -> int:
@@ -102,9 +103,8 @@ class Directory:
         """Returns the entries in one region of the directory. If that cannot be read, only its unfiled ones."""
         await trio.lowlevel.checkpoint()
         with contextlib.suppress(Corruption):
-            if (
-                entries := await unless_unreadable(partial(self._look, partial(self.look_at, part)))
-            ) is not None:
+            look = partial(self._look, partial(self.look_at, part))
+            if (entries := await unless_unreadable(look)) is not None:
                 return entries
         skipped.append(part)
         return {key: Entry(*row) for key, row in self.table.unfiled.get(part, {}).items() if any(row)}

@@ -28,7 +28,7 @@ def _has(slots: list[int], slot: int) -> bool:
 
 
 class FreeSlots:
-    """Slots are numbered from 0 here, in the fast tier too."""
+    """The free slots of one tier. They are numbered from 0 here, in the fast tier too."""
 
     def __init__(self, slot_count: int, stretch_slots: int, spare_slots: int = 0) -> None:
         self.slot_count, self._stretch_slots, self._spare_slots = slot_count, stretch_slots, spare_slots
@@ -46,11 +46,10 @@ class FreeSlots:
         # The same counts for stretches that could not be read. `count` leaves these out until a survey succeeds.
         self._set_aside: dict[int, int] = {}
 
-    def start(self, high: int, used: Words) -> None:
-        """Takes in how many slots each stretch uses. None of the others is known yet."""
-        self.high = high
-        starts = np.arange(0, high, self._stretch_slots)
-        free = np.minimum(high - starts, self._stretch_slots) - used[: len(starts)]
+    def start(self, used: Words) -> None:
+        """Counts the free slots below `high`, given how many each stretch uses. None of them is known yet."""
+        starts = np.arange(0, self.high, self._stretch_slots)
+        free = np.minimum(self.high - starts, self._stretch_slots) - used[: len(starts)]
         self._unknown = {stretch: free.item(stretch) for stretch in (free > 0).nonzero()[0].tolist()}
         self._unknown_count = sum(self._unknown.values())
 
@@ -83,7 +82,7 @@ class FreeSlots:
 
     @property
     def unpunched_count(self) -> int:
-        """It counts only one for each stretch that is suspected of having some."""
+        """How many free slots may still take space on the host. A stretch that is only suspected counts as one."""
         return len(self._unpunched) + len(self._suspect)
 
     def most_promising(self) -> int:
@@ -95,7 +94,7 @@ class FreeSlots:
         return None if self._unpunched else next(iter(self._suspect), None)
 
     def adopt(self, stretch: int, vacant: Words, is_whole: bool) -> None:
-        """Takes in slots that have no descriptor right now. Unless `is_whole`, part of the stretch is unreadable."""
+        """Makes known the free slots that a survey has found. Unless `is_whole`, some regions were unreadable."""
         new = [slot for slot in vacant.tolist() if slot not in self.taken and not self.is_known(slot)]
         first_unpunched = self._spare_slots if stretch in self._suspect else self.high
         self._punched = sorted(self._punched + [slot for slot in new if slot < first_unpunched])
@@ -114,9 +113,8 @@ class FreeSlots:
         """Yields the known slots in some ranges, unpunched ones first. Slots must not change meanwhile."""
         for slots, beyond in ((self._unpunched, self.slot_count), (self._punched, self.high)):
             for start, stop in ranges:
-                yield from map(
-                    slots.__getitem__, range(*(bisect.bisect_left(slots, at) for at in (start, stop)))
-                )
+                first, end = bisect.bisect_left(slots, start), bisect.bisect_left(slots, stop)
+                yield from map(slots.__getitem__, range(first, end))
                 yield from range(max(start, beyond), min(stop, self.slot_count))
 
     def take(self, slot: int) -> bool:

@@ -28,7 +28,10 @@ _TOMBSTONE_BYTES = 1 << 27
 
 
 async def give_up_regions(ledger: Ledger, regions: list[int]) -> None:
-    """Descriptors are left for a later call if part of the directory goes, since they are restored from that."""
+    """Gives up regions, or stores them again if their rows are in memory. A checkpoint makes that durable.
+
+    If part of the directory goes, the descriptors are left for a later call, since they are restored from it.
+    """
     regions = [region for region in regions if not ledger.rescue(region)]
     directory = ledger.directory.table
     if parts := [region for region in regions if ledger.table_of(region) is directory]:
@@ -40,7 +43,7 @@ async def give_up_regions(ledger: Ledger, regions: list[int]) -> None:
 
 async def _bury(ledger: Ledger, regions: list[int]) -> None:
     table, vacancy = ledger.descriptors.table, ledger.descriptors.vacancy
-    known, links = await _traces(ledger, regions)
+    known, links = await _traces(ledger, set(regions))
 
     def row(slot: int) -> tuple[int, ...]:
         shape = shape_word(Kind.TREE_PAGES if slot < 0 else Kind.DATA)
@@ -54,16 +57,19 @@ async def _bury(ledger: Ledger, regions: list[int]) -> None:
     recount(ledger)
 
 
-async def _traces(ledger: Ledger, regions: list[int]) -> tuple[dict[int, Descriptor], dict[int, int]]:
+async def _traces(ledger: Ledger, regions: set[int]) -> tuple[dict[int, Descriptor], dict[int, int]]:
     """Returns the lost descriptors that follow from others or from the directory, and the links of the rest."""
     known: dict[int, Descriptor] = {}
     links: dict[int, int] = {}
     skipped: list[int] = []
 
+    def is_lost(slot: int) -> bool:
+        return ledger.descriptors.table.region_of(key_of(slot)) in regions
+
     def note(original: int, copy: int) -> None:
-        if ledger.descriptors.table.region_of(key_of(copy)) in regions:
+        if is_lost(copy):
             known[copy] = Descriptor(shape_word(Kind.COPY, stamp=original))
-        if ledger.descriptors.table.region_of(key_of(original)) in regions:
+        if is_lost(original):
             links[original] = link_word(copy)
 
     def note_links(rows: DescriptorRows) -> None:
@@ -73,7 +79,7 @@ async def _traces(ledger: Ledger, regions: list[int]) -> tuple[dict[int, Descrip
             note(*pair)
 
     async for _, entry in ledger.directory.scan(skipped):
-        if entry != LOST and ledger.descriptors.table.region_of(key_of(entry.segment)) in regions:
+        if entry != LOST and is_lost(entry.segment):
             known[entry.segment] = Descriptor(shape_word(Kind.TABLE), link=entry.link)
         if entry.copy is not None:
             note(entry.segment, entry.copy)
@@ -81,6 +87,6 @@ async def _traces(ledger: Ledger, regions: list[int]) -> tuple[dict[int, Descrip
         note_links(rows)
     # Unfiled rows outlive their region, which the scan passes over. A slot that one links to must not be freed.
     note_links(ledger.descriptors.in_memory())
-    if set(skipped) - set(regions):
+    if not regions.issuperset(skipped):
         raise Unavailable("more of the ledger has become unreadable")
     return known, links

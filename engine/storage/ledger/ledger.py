@@ -16,7 +16,9 @@ from engine.context import Context
 from engine.errors import Corruption, Unavailable
 from engine.invariants import require
 from engine.storage.descriptors import ID_WORDS, METADATA_KINDS, PLAIN_WORDS, Descriptor
+from engine.storage.features import Feature
 from engine.storage.fetcher import Fetcher, each
+from engine.storage.label import Label
 from engine.storage.ledger.descriptor_table import Descriptors
 from engine.storage.ledger.directory import GREATEST_HEIGHT, Directory
 from engine.storage.ledger.region_cache import RegionCache
@@ -38,19 +40,6 @@ _DESCRIPTOR_BYTES, _ID_BYTES, _OTHER_ROW_BYTES = 40, 32, 32
 Replace = Callable[[Mapping[int, Words]], Awaitable[None]]
 
 
-class Sizes(NamedTuple):
-    """What the ledger needs of a pool's label."""
-
-    slot_count: int
-    fast_count: int
-    spare_slots: int
-    parity: int
-    has_ids: bool
-    region_entries: int
-    journal_bytes: int
-    boot_bytes: int
-
-
 class LedgerRows(NamedTuple):
     """The ledger's part of a checkpoint. Each row begins with its key."""
 
@@ -70,10 +59,12 @@ class LedgerRows(NamedTuple):
 
 
 class Ledger:
+    """The descriptors, the tallies and the directory of one pool."""
+
     def __init__(
         self,
         context: Context,
-        sizes: Sizes,
+        label: Label,
         fetcher: Fetcher,
         cache: RegionCache,
         read: Callable[[int], Words],
@@ -81,15 +72,16 @@ class Ledger:
     ) -> None:
         """`read` is a look that returns a region. It uses this ledger, and is not called before recovery."""
         self._counters, self._look, self._cache = context.counters, fetcher.look, cache
-        backing = Backing(2 * sizes.region_entries, read, cache, fetcher, context.faults)
-        width = PLAIN_WORDS + ID_WORDS * sizes.has_ids
-        rows = SlotRows(backing, width, sizes.journal_bytes)
-        self.tallies = Tallies(backing, rows.stretch_slots, sizes.parity)
-        vacancy = Vacancy(context, rows, sizes.slot_count, sizes.fast_count, sizes.spare_slots)
+        geometry = label.geometry
+        backing = Backing(2 * geometry.region_entries, read, cache, fetcher, context.faults)
+        width = PLAIN_WORDS + ID_WORDS * (Feature.SEGMENT_IDS in label.features)
+        rows = SlotRows(backing, width, geometry.journal_bytes)
+        self.tallies = Tallies(backing, rows.stretch_slots, label.parity)
+        vacancy = Vacancy(context, rows, label.slot_count, label.fast_slot_count, geometry.spare_slots)
         self.descriptors = Descriptors(context, fetcher, rows, self.tallies, vacancy, trusted)
         self.directory = Directory(backing)
         self.tables: tuple[Table, ...] = (rows, self.tallies.table, self.directory.table)
-        self._most_unfiled = min(sizes.boot_bytes // _BOOT_BYTES_PER_ROW, context.settings.unfiled_rows)
+        self._most_unfiled = min(geometry.boot_bytes // _BOOT_BYTES_PER_ROW, context.settings.unfiled_rows)
         self._descriptor_bytes = _DESCRIPTOR_BYTES + _ID_BYTES * self.descriptors.has_ids
         # How many rows the last boot record had.
         self._left_count = 0
@@ -104,6 +96,7 @@ class Ledger:
         return self.directory.table.is_paged
 
     def begin_paging(self, is_switching: bool) -> None:
+        """Lets rows be filed from now on. With `is_switching`, the stored checkpoints have no ledger yet."""
         self.is_switching = is_switching
         for table in self.tables:
             table.is_paged = True
@@ -120,7 +113,7 @@ class Ledger:
             for region, rows in table.held.items()
         }
         ordered = sorted(counts, key=counts.__getitem__)
-        return ordered[: np.cumsum([counts[each] for each in ordered]).searchsorted(self._most_unfiled)]
+        return ordered[: np.cumsum([counts[key] for key in ordered]).searchsorted(self._most_unfiled)]
 
     def bytes_to_switch(self) -> int:
         """Returns the size of the regions that a pool has to store before it can use its ledger."""
@@ -128,7 +121,7 @@ class Ledger:
         return sum(sizes[len(self._sparse_regions()) :])
 
     def finish_switching(self) -> None:
-        """Says that a checkpoint has been taken with the ledger's own rows."""
+        """Ends the switch to the ledger, once a checkpoint has been taken with the ledger's own rows."""
         require(
             not any(table.held for table in self.tables),
             "all regions are filed before checkpoints rely on them",
@@ -136,7 +129,7 @@ class Ledger:
         self.is_switching = False
 
     def table_of(self, region: int) -> Table | None:
-        """Returns None for a region of the translation table."""
+        """Returns the table that a region belongs to, or None for a region of the translation table."""
         return next((table for table in reversed(self.tables) if region >= table.first_region), None)
 
     @property
@@ -160,6 +153,7 @@ class Ledger:
         return regions * _OTHER_ROW_BYTES + segments * (self._descriptor_bytes + _OTHER_ROW_BYTES)
 
     def _own_numbers(self) -> tuple[int, int, int]:
+        """Returns the counters that are stored with the tallies, although they are no sums."""
         return self.descriptors.clock, self.descriptors.vacancy.fast.high, self.directory.region_count
 
     def take_changed(self) -> LedgerRows:
@@ -248,13 +242,12 @@ class Ledger:
                 is_worth = sum(not stays(*item) for item in unfiled.items()) >= least
                 if is_worth or region in table.held or len(unfiled) == table.region_rows:
                     return table.rows_in(region)
-                return None
             except Corruption:
-                return None
+                pass
             except Unavailable as error:
                 if error.device_down:
                     raise
-                return None
+            return None
 
         found = await self._look(partial(each, contents_of, regions))
         contents = {region: rows for region, rows in zip(regions, found, strict=True) if rows is not None}

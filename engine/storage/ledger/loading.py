@@ -4,23 +4,30 @@ import numpy as np
 
 from engine.errors import Corruption, Unavailable
 from engine.storage.descriptors import COUNTED_KINDS, Descriptor, DescriptorRows, Kind
-from engine.storage.ledger.directory import Entry
+from engine.storage.ledger.directory import FIRST_DIRECTORY_REGION, Entry
 from engine.storage.ledger.ledger import Ledger, LedgerRows
-from engine.storage.ledger.slot_rows import slots_of
+from engine.storage.ledger.slot_rows import raise_if_passing, slots_of
 from engine.storage.ledger.tallies import USED
 from engine.storage.ledger.unpaged import require_possible
 
 # For an estimate of the number of regions: the most that a slot is likely to hold.
 _REGIONS_PER_SLOT = 128
+# No key has more bits, since the highest are the numbers of the directory's own regions.
+_KEY_BITS = FIRST_DIRECTORY_REGION.bit_length()
+# A stored tally must leave room in its word to count on.
+_TALLY_LIMIT = 1 << 60
 
 
 def load_unfiled(ledger: Ledger, rows: LedgerRows, high: int) -> list[Entry]:
-    """Takes in the newest row for each key, in order, after which regions can be read. Returns the entries."""
+    """Loads the newest row of each key, after which regions can be read. Returns the rows of the directory."""
     descriptors, (keys, words) = ledger.descriptors, np.split(rows.descriptors, [1], axis=1)
     keys, words = keys.ravel(), words[:, : descriptors.table.width]
     used = DescriptorRows(slots_of(keys), words).take(words[:, 0] != 0)
     require_possible(descriptors, used)
-    if any((part[:, 0] >> 41).any() for part in rows[:3]) or (used.slots >= high).any():
+    if (
+        any((part[:, 0] >> _KEY_BITS).any() for part in (rows.descriptors, rows.directory, rows.tallies))
+        or (used.slots >= high).any()
+    ):
         raise Corruption("a row of the ledger is impossible")
     ledger.begin_paging(is_switching=False)
     descriptors.table.load(keys, words)
@@ -33,7 +40,7 @@ def load_unfiled(ledger: Ledger, rows: LedgerRows, high: int) -> list[Entry]:
 
 
 def load_tallies(ledger: Ledger) -> None:
-    """Reads the tallies, or else counts them again. Raises Unavailable while that may yet be avoided."""
+    """Reads the tallies, or counts them again if they are lost. It raises Unavailable if a read may yet succeed."""
     descriptors, table = ledger.descriptors, ledger.tallies.table
     row_count = ledger.tallies.row_count(descriptors.high, descriptors.fast_count)
     parts, failed = [], []
@@ -41,11 +48,15 @@ def load_tallies(ledger: Ledger) -> None:
         try:
             parts.append(table.rows_in(region))
         except (Corruption, Unavailable) as error:
-            if isinstance(error, Unavailable) and not error.is_lasting:
-                raise
+            raise_if_passing([error])
             failed.append(region)
     rows = None if failed else np.concatenate(parts)
-    if rows is not None and rows.min() >= 0 and rows.max() < 1 << 60 and rows[0, 1] <= descriptors.fast_count:
+    if (
+        rows is not None
+        and rows.min() >= 0
+        and rows.max() < _TALLY_LIMIT
+        and rows[0, 1] <= descriptors.fast_count
+    ):
         ledger.tallies.load(rows)
         descriptors.clock, descriptors.vacancy.fast.high, ledger.directory.region_count = rows[0, :3].tolist()
     else:
@@ -62,14 +73,11 @@ def recount(ledger: Ledger) -> int:
     for is_fast, stretch in descriptors.stretches():
         high = descriptors.vacancy.fast.high if is_fast else descriptors.high
         rows, failures = descriptors.table.look_at_stretch(is_fast, stretch, high)
-        for error in failures.values():
-            if isinstance(error, Unavailable) and not error.is_lasting:
-                raise error
+        raise_if_passing(failures.values())
         _count(ledger, rows)
         if is_fast:
-            fast_high = max(
-                fast_high, high if failures else -int(rows.slots[rows.shapes != 0].min(initial=0))
-            )
+            used_high = -int(rows.slots[rows.shapes != 0].min(initial=0))
+            fast_high = max(fast_high, high if failures else used_high)
     slot_count = tallies.segment_count[Kind.TABLE] + tallies.segment_count[Kind.REGIONS]
     ledger.directory.region_count = ledger.directory.region_count or slot_count * _REGIONS_PER_SLOT
     tallies.mark_all_changed()
@@ -82,7 +90,7 @@ def _count(ledger: Ledger, rows: DescriptorRows) -> None:
 
 
 def count_unpaged(ledger: Ledger, high: int) -> None:
-    """Does the same for a pool without the feature, once all its descriptors are loaded."""
+    """Counts the tallies and the free slots of a pool without a ledger, once all its descriptors are loaded."""
     descriptors = ledger.descriptors
     descriptors.vacancy.ordinary.high = max(descriptors.high, min(high, len(descriptors)))
     _count(ledger, rows := descriptors.in_memory())
@@ -91,8 +99,8 @@ def count_unpaged(ledger: Ledger, high: int) -> None:
 
 def _start(ledger: Ledger, in_memory: DescriptorRows) -> None:
     descriptors = ledger.descriptors
-    for is_fast, tier in enumerate((descriptors.vacancy.ordinary, descriptors.vacancy.fast)):
-        tier.start(tier.high, ledger.tallies.stretches(bool(is_fast), tier.high)[:, USED])
+    for is_fast, tier in ((False, descriptors.vacancy.ordinary), (True, descriptors.vacancy.fast)):
+        tier.start(ledger.tallies.stretches(is_fast, tier.high)[:, USED])
     # These were held when they became empty, and the next checkpoint frees them.
     empty = in_memory.take(in_memory.live_bytes == 0).of_kind(*COUNTED_KINDS)
     for slot, row in zip(empty.slots.tolist(), empty.words.tolist(), strict=True):

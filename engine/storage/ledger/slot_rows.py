@@ -1,5 +1,6 @@
 """Reads the table of descriptors by slot and by stretch. A *stretch* is some thousands of neighbouring slots."""
 
+from collections.abc import Iterable
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,8 @@ from engine.storage.ledger.table import Backing, Table
 
 # A slot's key is its number, and in the fast tier this plus its place there.
 _FIRST_FAST_KEY = 1 << 30
+# The format ties a stretch to the journal, so that one transaction can change all descriptors of a stretch.
+_JOURNAL_BYTES_PER_SLOT = 2048
 
 
 def key_of(slot: int) -> int:
@@ -37,11 +40,20 @@ def by_slot(rows: Words) -> DescriptorRows:
     return DescriptorRows(np.sort(slots), rows[slots.argsort(), 1:])
 
 
+def raise_if_passing(errors: Iterable[EngineError]) -> None:
+    """Raises the first error that may soon end, so that its region is tried again instead of being passed over."""
+    for error in errors:
+        if isinstance(error, Unavailable) and not error.is_lasting:
+            raise error
+
+
 class SlotRows(Table):
     def __init__(self, backing: Backing, width: int, journal_bytes: int) -> None:
         super().__init__(backing, FIRST_DESCRIPTOR_REGION, width)
         # A whole number of regions. With the usual journal it is 4,096 slots.
-        self.stretch_slots = self.region_rows * max(1, (journal_bytes >> 11) // self.region_rows)
+        self.stretch_slots = self.region_rows * max(
+            1, journal_bytes // _JOURNAL_BYTES_PER_SLOT // self.region_rows
+        )
         self._look = backing.fetcher.look
 
     def regions_of_stretch(self, is_fast: bool, stretch: int) -> range:
@@ -71,5 +83,5 @@ class SlotRows(Table):
     async def read_stretch(
         self, is_fast: bool, stretch: int, high: int
     ) -> tuple[DescriptorRows, dict[int, EngineError]]:
-        """Nothing is awaited after the rows have been taken."""
+        """Loads a stretch, and returns what `look_at_stretch` does. Nothing is awaited after the rows are taken."""
         return await self._look(partial(self.look_at_stretch, is_fast, stretch, high))

@@ -158,7 +158,7 @@ class Table:
         self.load(self.first_key(region) + used, rows[used])
 
     def load(self, keys: Words, rows: Words) -> None:
-        """Does what `keep` does for many rows, whose keys are in order."""
+        """Keeps many rows that a checkpoint has already. Their keys must be in order."""
         if self.is_paged:
             for key, row in zip(keys.tolist(), rows.tolist(), strict=True):
                 self.keep(key, tuple(row))

@@ -112,7 +112,7 @@ class Tallies:
         return np.concatenate(([(*own, self.settled_bytes), *kinds], self._stretches))[:count]
 
     def load(self, rows: Words) -> None:
-        """Takes in what `rows` gave."""
+        """Sets the sums from the stored rows of the table."""
         self.settled_bytes = rows.item(0, -1)
         self._set_stretches(rows[_FIRST_STRETCH_KEY:].copy())
         for kind in list(Kind)[1:]:

@@ -25,12 +25,12 @@ from engine.storage.ledger.slot_rows import keys_of
 
 
 def short_rows(rows: DescriptorRows) -> Words:
-    """Returns the slot, the shape and the usage of each."""
+    """Returns the slot, the shape and the usage of each descriptor."""
     return np.column_stack((rows.slots, rows.words[:, :2]))
 
 
 def id_rows(rows: DescriptorRows) -> Words:
-    """Returns the slot and the id of each that has one."""
+    """Returns the slot and the id of each segment that has an id."""
     rows = rows.take(np.flatnonzero(rows.ids.any(axis=1)))
     return np.column_stack((rows.slots, rows.ids.reshape(len(rows), ID_WORDS)))
 
@@ -43,7 +43,7 @@ def require_possible(descriptors: Descriptors, rows: DescriptorRows) -> None:
 
 
 def load_descriptors(descriptors: Descriptors, short: Words) -> None:
-    """Takes in what `short_rows` gave, for slots that are free so far."""
+    """Loads rows in the form of `short_rows`, whose slots must be free so far."""
     short = short[short[:, 1] != 0]
     words = np.pad(short[:, 1:], ((0, 0), (0, descriptors.table.width - 2)))
     rows = DescriptorRows(short[:, 0], words)
@@ -51,10 +51,8 @@ def load_descriptors(descriptors: Descriptors, short: Words) -> None:
     if descriptors.rows(rows.slots).shapes.any():
         raise Corruption("a segment has two descriptors")
     copies = rows.of_kind(Kind.COPY)
-    originals, positions = (
-        original_in(copies.shapes),
-        {slot: at for at, slot in enumerate(rows.slots.tolist())},
-    )
+    originals = original_in(copies.shapes)
+    positions = {slot: at for at, slot in enumerate(rows.slots.tolist())}
     for copy, original in zip(copies.slots.tolist(), originals.tolist(), strict=True):
         at = positions.get(original)
         if (
@@ -77,7 +75,7 @@ def _keep(descriptors: Descriptors, rows: DescriptorRows) -> None:
 
 
 def load_ids(descriptors: Descriptors, ids: Words, *kinds: Kind) -> None:
-    """Takes in what `id_rows` gave, for the segments of these kinds. Other rows are left over from earlier ones."""
+    """Loads rows in the form of `id_rows` for the segments of these kinds. Other rows are those of freed segments."""
     if descriptors.has_ids:
         rows = descriptors.rows(ids[:, 0])
         rows.words[:, PLAIN_WORDS:] = ids[:, 1:]

@@ -9,10 +9,9 @@ import numpy as np
 
 from engine.arrays import consecutive
 from engine.context import Context
-from engine.errors import Unavailable
 from engine.invariants import require
 from engine.storage.ledger.free_slots import FreeSlots
-from engine.storage.ledger.slot_rows import SlotRows
+from engine.storage.ledger.slot_rows import SlotRows, raise_if_passing
 
 # Several times what the transactions that start together can take.
 _FEWEST_KNOWN = 256
@@ -54,13 +53,13 @@ class Vacancy:
         return tier.take(index)
 
     def occupy(self, slot: int) -> None:
-        """Says that a slot which was taken has got a descriptor."""
+        """Records that a slot which was taken has got a descriptor."""
         tier, index = self._tier(slot)
         require(index in tier.taken, "a slot is taken before it is described")
         tier.taken.remove(index)
 
     def retire(self, slot: int) -> None:
-        """Says that a slot has lost its descriptor. It stays out of use until `free`."""
+        """Records that a slot has lost its descriptor. It stays out of use until `free`."""
         tier, index = self._tier(slot)
         tier.taken.add(index)
 
@@ -84,7 +83,7 @@ class Vacancy:
         return consecutive(np.array(self.ordinary.take_unpunched(most), np.int64))
 
     def _is_lacking(self, tier: FreeSlots) -> bool:
-        """Whether allocation could fail without a survey. Metadata spills from the fast tier instead."""
+        """Returns whether allocation could fail without a survey. Metadata spills from the fast tier instead."""
         return tier is self.ordinary and tier.has_unknown and tier.at_hand < _FEWEST_KNOWN
 
     def _wants_survey(self, tier: FreeSlots) -> bool:
@@ -99,7 +98,10 @@ class Vacancy:
         return not (self._wants_survey(self.ordinary) or self._wants_survey(self.fast))
 
     async def prepare(self) -> None:
-        """Raises Unavailable if too few slots are known, and the descriptors of the others may soon be readable."""
+        """Surveys stretches until enough free slots are known.
+
+        It raises Unavailable if too few are, and the descriptors of the others may soon be readable.
+        """
         for tier in (self.ordinary, self.fast):
             if self._wants_survey(tier):
                 if tier.has_unknown:
@@ -118,10 +120,10 @@ class Vacancy:
 
     async def _survey(self, tier: FreeSlots, stretch: int, is_needed: bool) -> None:
         rows, failures = await self._table.read_stretch(tier is self.fast, stretch, tier.high)
-        for error in failures.values():
+        if failures:
             self._retry_at = self._now() + _RETRY_SECONDS
-            if is_needed and isinstance(error, Unavailable) and not error.is_lasting:
-                raise error
+        if is_needed:
+            raise_if_passing(failures.values())
         vacant = rows.slots[rows.shapes == 0]
         tier.adopt(stretch, ~vacant if tier is self.fast else vacant, is_whole=not failures)
 
