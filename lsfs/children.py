@@ -8,7 +8,7 @@ _PACKAGE_ROOT = Path(__file__).parents[1]
 
 
 def child_environment() -> dict[str, str]:
-    """Returns one in which `python -m lsfs` finds this lsfs, and nothing can report to systemd in its name."""
+    """Returns an environment in which `python -m lsfs` finds this lsfs, and which lacks systemd's socket."""
     environment = {name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"}
     if str(_PACKAGE_ROOT) not in (sysconfig.get_path("purelib"), sysconfig.get_path("platlib")):
         # This process may have found lsfs in its working directory, which it has left since.

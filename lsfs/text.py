@@ -1,7 +1,9 @@
-"""Parses sizes, durations and rules for keeping, recognises member ids, and escapes names for showing."""
+"""Parses what users type, such as sizes, durations and rules for keeping, and formats what they are shown."""
 
 import errno
+import os
 import re
+import signal
 import unicodedata
 from collections.abc import Sequence
 from fractions import Fraction
@@ -10,6 +12,7 @@ from lsfs.errors import Error
 
 DEFAULT_MEMORY = "512M"
 DEFAULT_CACHE, DEFAULT_RETENTION, DEFAULT_BUCKET_SIZE = "10G", "1d", "16T"
+MOST_HOOK_SECONDS = 3600
 _LEAST_MEMORY_BYTES = 64 << 20
 _MOST_MEMORY_BYTES = 1 << 40
 
@@ -66,6 +69,12 @@ def parse_duration(duration: int | str) -> int:
     return seconds
 
 
+def parse_hook_timeout(duration: str) -> int:
+    if not 0 < (seconds := parse_duration(duration)) <= MOST_HOOK_SECONDS:
+        raise Error(errno.EINVAL, f"--hook-timeout must be from 1s to {format_duration(MOST_HOOK_SECONDS)}")
+    return seconds
+
+
 def format_duration(seconds: int) -> str:
     """Formats a duration as `parse_duration` takes it, in the largest unit that divides it."""
     unit = max(
@@ -111,9 +120,19 @@ def parse_durability(durability: str) -> bool:
     return durability.lower() == "bucket"
 
 
-def is_member_id(text: str) -> bool:
-    """Returns whether the text has the form of a member's id, as `lsfs status --json` prints it."""
-    return bool(re.fullmatch("[0-9a-f]{32}", text))
+def parse_member(text: str) -> str:
+    """Returns a member's id in lower case, or else its path, made absolute for a daemon in another directory."""
+    is_id = re.fullmatch("[0-9a-fA-F]{32}", text) and not os.path.lexists(text)
+    return text.lower() if is_id else os.path.abspath(text)
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def describe_exit(code: int) -> str:
+    """Says how a process ended, from its exit code or the negated signal that killed it."""
+    return f"was killed by signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exited with {code}"
 
 
 def format_size(count: float) -> str:

@@ -92,6 +92,7 @@ class Assembly:
                 await self._draft.discard(first * BLOCK_BYTES, count * BLOCK_BYTES)
 
     def _find_repeats(self, fingerprints: bytes, numbers: Words, wanted: Mask, repeats: Words) -> None:
+        """Takes out of `wanted` the blocks whose content has been asked for already, and enters them in `repeats`."""
         if len(self._asked) >= _REMEMBERED_BLOCKS:
             self._asked, self._asked_earlier = {}, self._asked
         for position, number in zip(wanted.nonzero()[0].tolist(), numbers[wanted].tolist(), strict=True):

@@ -36,7 +36,7 @@ class Disconnected(Refused):
 
 
 class Connection:
-    """One task at a time may receive, and any number may send."""
+    """One side of a pipe between two pools. One task at a time may receive on it, and any number may send."""
 
     def __init__(
         self, read: Callable[[int], Awaitable[Bytes]], write: Callable[[bytes], Awaitable[None]]
@@ -45,14 +45,14 @@ class Connection:
         self._read, self._write = read, write
         self._sending = trio.StrictFIFOLock()
         self._waits: set[trio.CancelScope] = set()
-        self.sent_bytes = self.received_bytes = 0
+        self.sent_bytes = 0
 
     def note_progress(self) -> None:
         """Starts the wait for the other side anew."""
         for wait in self._waits:
             wait.deadline = trio.current_time() + SILENCE_SECONDS
 
-    async def _attend(self, step: Awaitable[Bytes | None]) -> Bytes | None:
+    async def _unless_silent(self, step: Awaitable[Bytes | None]) -> Bytes | None:
         with trio.move_on_after(SILENCE_SECONDS) as wait:
             self._waits.add(wait)
             try:
@@ -68,13 +68,13 @@ class Connection:
         frame = _HEAD.pack(message.code, len(payload), checksum(payload, message.code)) + payload
         async with self._sending:
             for start in range(0, len(frame), _PIECE_BYTES):
-                await self._attend(self._write(frame[start : start + _PIECE_BYTES]))
+                await self._unless_silent(self._write(frame[start : start + _PIECE_BYTES]))
         self.sent_bytes += len(frame)
 
     async def _exactly(self, count: int) -> bytes:
-        pieces, self.received_bytes = [], self.received_bytes + count
+        pieces = []
         while count:
-            if not (piece := await self._attend(self._read(count))):
+            if not (piece := await self._unless_silent(self._read(count))):
                 raise Disconnected(errno.ECONNRESET, "the connection was closed")
             pieces.append(piece)
             count -= len(piece)

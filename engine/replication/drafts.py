@@ -29,6 +29,8 @@ _ABANDONED_NS = 7 * 86400 * 10**9
 
 
 class Drafts:
+    """Makes, resumes and gives up drafts. In each directory, a lineage has one transfer at a time."""
+
     def __init__(
         self,
         context: Context,

@@ -33,7 +33,7 @@ class Snapshot(NamedTuple):
 
 
 class Lineages:
-    """Its answers hold until the next `await`. The notes must have been loaded."""
+    """Looks up LUNs, snapshots and drafts in the loaded notes. What it returns holds until the next `await`."""
 
     def __init__(self, context: Context, namespace: Namespace, notes: Notes[Record]) -> None:
         self._now_ns = context.runtime.now_ns

@@ -23,7 +23,7 @@ from engine.volumes.snapshots import Snapshots
 
 
 class Replication:
-    """Callers wait for `notes.load` before they use any other part."""
+    """The parts of replication. A caller must have awaited `notes.load` before it uses any of the others."""
 
     def __init__(
         self,

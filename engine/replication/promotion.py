@@ -23,6 +23,8 @@ class Promoted(NamedTuple):
 
 
 class Promotion:
+    """Chooses the replica, and refuses a promotion that would supersede newer data."""
+
     def __init__(
         self,
         context: Context,
@@ -94,6 +96,7 @@ class Promotion:
         return Snapshot(inode, note)
 
     def _newest(self, directory: Inode, name: bytes) -> Snapshot:
+        """Returns the newest replica of the lineage that has, or else once had, this name in the directory."""
         replicas = [each for each in self._lineages.snapshots(directory=directory.id) if each.note.is_replica]
         present = {each.note.branch.lineage for each in replicas}
         newest = self._lineages.newest_in(directory.id)

@@ -27,6 +27,8 @@ _EPOCH_SHIFT = 31
 
 
 class Protected(NamedTuple):
+    """A LUN that has a policy, with its note as it was when it was looked up."""
+
     lun: Inode
     note: LunNote
     policy: Policy
@@ -39,6 +41,8 @@ def require_short_name(name: bytes) -> None:
 
 
 class Protection:
+    """Sets policies, keeps the clock of each protected LUN, and makes and prunes its snapshots."""
+
     def __init__(
         self,
         context: Context,
@@ -48,7 +52,7 @@ class Protection:
         snapshots: Snapshots,
         epoch: Callable[[], int],
     ) -> None:
-        """`epoch` returns that of a pool in a bucket, and 0 for any other."""
+        """`epoch` returns the epoch of a pool in a bucket, and 0 for any other pool."""
         self._runtime = context.runtime
         self._pool_id = pool_id
         self._notes = notes
@@ -69,7 +73,7 @@ class Protection:
 
     @property
     def first_sequence(self) -> int:
-        """Snapshots from here on are numbered above any that a host had made before it lost the bucket."""
+        """New snapshots get numbers above this, which exceeds any that a fenced owner of the bucket has used."""
         return self._epoch() << _EPOCH_SHIFT
 
     def _wall_seconds(self) -> int:
@@ -140,7 +144,7 @@ class Protection:
         return replace(note, policy=policy, wall_seconds=0)
 
     def _inherited(self, lun: Inode, newest: list[Snapshot]) -> LunNote:
-        """A LUN that was made anew under an old name goes on with the lineage of the snapshots beside it."""
+        """Returns a LUN's first note. One that was made anew under an old name goes on with that name's lineage."""
         for last in (snapshot.note for snapshot in newest if snapshot.lun_name == lun.name):
             if not (last.is_replica or self._lineages.luns(last.branch.lineage)):
                 return LunNote(last.branch, None, last.sequence, last.steady_seconds, sending=last.sequence)

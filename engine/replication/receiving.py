@@ -51,11 +51,13 @@ class _Transfer(NamedTuple):
 
     directory: Inode
     # The data of each joined connection goes to a task of the transfer, and the event is set once it is stored.
-    deliveries: trio.MemorySendChannel[tuple[Data, trio.Event]]
+    arrivals: trio.MemorySendChannel[tuple[Data, trio.Event]]
     joined: set[trio.CancelScope]
 
 
 class Receiving:
+    """Answers the connections of all senders, and lets several connections feed one transfer."""
+
     def __init__(
         self,
         context: Context,
@@ -133,6 +135,7 @@ class Receiving:
                 )
 
     def _require_acceptable(self, destination: Destination, begin: Begin) -> None:
+        """Refuses a replica that is superseded, is not the newest, or has the name of another source's LUN."""
         directory, name = destination.directory, begin.name.rpartition(b"@")[0]
         destination.require_writable()
         self._require_current(directory, begin.branch)
@@ -163,7 +166,7 @@ class Receiving:
             assembly = Assembly(self._files.access(draft), self._drafts, self._stored, self._has_room, commit)
             await self._assemble(connection, destination, assembly)
             await self._drafts.set_final_attributes(draft, begin, destination.owner)
-            await self._notes.change(partial(self._naming, destination, begin, draft))
+            await self._notes.change(partial(self._as_replica, destination, begin, draft))
         self._context.counters.replicas_received += 1
         await connection.send(Done())
 
@@ -174,9 +177,9 @@ class Receiving:
             stored.set()
             await connection.send(messages.Stored())
 
-        async def take_deliveries() -> None:
-            async for delivery in deliveries:
-                nursery.start_soon(store, *delivery)
+        async def take_arrivals() -> None:
+            async for arrival in arrivals:
+                nursery.start_soon(store, *arrival)
 
         async def take_own() -> None:
             checked_at = trio.current_time()
@@ -188,17 +191,17 @@ class Receiving:
                 if isinstance(message, messages.Offer):
                     await connection.send(await assembly.take_offer(message))
                 elif isinstance(message, Data):
-                    await _deliver(transfer, message)
+                    await _hand_in(transfer, message)
                 else:
                     raise violation(f"it sent {type(message).__name__} within a transfer")
 
         token = self._context.runtime.random_bytes(16)
-        inlet, deliveries = trio.open_memory_channel[tuple[Data, trio.Event]](0)
+        inlet, arrivals = trio.open_memory_channel[tuple[Data, trio.Event]](0)
         transfer = self._transfers[token] = _Transfer(destination.directory, inlet, set())
         try:
             await connection.send(messages.Ready(assembly.first_block, token))
             async with nursery_of_one_error() as nursery:
-                nursery.start_soon(take_deliveries)
+                nursery.start_soon(take_arrivals)
                 await take_own()
                 if not assembly.is_complete:
                     raise violation("it ended a transfer with data missing")
@@ -217,10 +220,10 @@ class Receiving:
             transfer.joined.add(scope)
             await connection.send(Done())
             while True:
-                await _deliver(transfer, await connection.expect(Data))
+                await _hand_in(transfer, await connection.expect(Data))
         raise Disconnected(errno.ECONNRESET, "the transfer has ended")
 
-    def _naming(self, destination: Destination, begin: Begin, draft: Inode) -> Change[Record]:
+    def _as_replica(self, destination: Destination, begin: Begin, draft: Inode) -> Change[Record]:
         """A look for the operation that turns a draft into a replica. The LUN may have been promoted meanwhile."""
         self._require_acceptable(destination, begin)
         directory, (lun, _, stamp) = destination.directory, begin.name.rpartition(b"@")
@@ -237,10 +240,10 @@ class Receiving:
         return Change([(0, note), (draft, None)], [copy])
 
 
-async def _deliver(transfer: _Transfer, data: Data) -> None:
+async def _hand_in(transfer: _Transfer, data: Data) -> None:
     """Waits until the data is stored, so that each connection has one batch in memory at most."""
     stored = trio.Event()
-    await transfer.deliveries.send((data, stored))
+    await transfer.arrivals.send((data, stored))
     with trio.move_on_after(2 * SILENCE_SECONDS):
         return await stored.wait()
     raise Refused(errno.ETIMEDOUT, "the data of an earlier batch has not arrived")

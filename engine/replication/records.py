@@ -2,6 +2,7 @@
 
 A *lineage* is a LUN with all its scheduled snapshots, their replicas, and the LUNs that are promoted from those, in
 any pool. Each promotion starts a *branch* of it, with a higher *term*. Only one LUN ever adds snapshots to a branch.
+A LUN's *steady time* advances as the time of day does, but without its jumps.
 """
 
 import enum
@@ -35,6 +36,8 @@ class _Kind(enum.IntEnum):
 
 
 class Branch(NamedTuple):
+    """The part of a lineage that one LUN has written. It names that LUN through renames and rollbacks."""
+
     lineage: bytes
     term: int
     # Tells apart two promotions that did not know of each other, and so have the same term.
@@ -75,7 +78,7 @@ class LunNote:
 
     branch: Branch
     policy: Policy | None = None
-    # Of its last scheduled snapshot: the number, the steady time, and the time of day, which is 0 if one is due now.
+    # The number, steady time and time of day of its last scheduled snapshot. The last is 0 if one is due at once.
     sequence: int = 0
     steady_seconds: int = 0
     wall_seconds: int = 0

@@ -40,6 +40,8 @@ class _Delivery:
 
 
 class Sending:
+    """Sends the scheduled snapshots that a peer lacks, and records in the notes how far it has got."""
+
     def __init__(
         self,
         context: Context,
@@ -87,7 +89,7 @@ class Sending:
             due = {
                 branch: self._next(branch, held[branch], delivery.last_sequences[branch]) for branch in held
             }
-            delivery.current = branch = min(due, key=lambda each: _urgency(due[each]))
+            delivery.current = branch = min(due, key=lambda each: _sending_order(due[each]))
             if snapshot := due[branch]:
                 await self._send(link, snapshot, held[branch])
             else:
@@ -96,26 +98,31 @@ class Sending:
         delivery.current = None
 
     async def _inquire(self, link: Link, branch: Branch) -> dict[bytes, Rank]:
+        """Returns the rank of each snapshot of the lineage that the peer has, by its identity."""
         held = (await link.connection.ask(messages.Inquire(*branch), messages.Holdings)).ranks()
         if not (found := self._protection.find(branch)):
             return held
         note, own = found.note, self._lineages.snapshots(branch.lineage)
         identity, newest = max(held.items(), key=lambda item: item[1], default=(NO_IDENTITY, NO_RANK))
         if newest.term == branch.term and held and all(each.inode.identity != identity for each in own):
-            await self._account_for_stranger(note, newest.sequence, own)
+            await self._reconcile_unknown_replica(note, newest.sequence, own)
         await self._note_shared(branch, self._last_common(branch, held))
         # The rules may have changed, and a peer that is full needs its room before the transfer.
         await self._prune(link, branch, held)
         return held
 
-    async def _account_for_stranger(self, note: LunNote, sequence: int, own: list[Snapshot]) -> None:
-        """Deals with a newest replica of this very branch that this pool lacks. Mostly, a person has deleted it."""
+    async def _reconcile_unknown_replica(self, note: LunNote, sequence: int, own: list[Snapshot]) -> None:
+        """Checks the peer's newest replica, which is of this LUN's own branch but has no snapshot here.
+
+        Mostly a person has deleted that snapshot. But if its number was never sent from here, or is that of another
+        snapshot, a copy of this pool has sent it, and sending more would prune what may be the better history.
+        """
         known = (note.shared.sequence, note.sending, self._protection.first_sequence)
-        is_twin = any(each.note.rank == Rank(note.branch.term, sequence) for each in own)
+        is_number_reused = any(each.note.rank == Rank(note.branch.term, sequence) for each in own)
         if (
             note.shared != NO_RANK
             and note.shared.term == note.branch.term
-            and (sequence > max(known) or is_twin)
+            and (sequence > max(known) or is_number_reused)
         ):
             problem = (
                 "it has newer replicas than this pool has sent, so one of two copies of a pool has sent them"
@@ -145,6 +152,7 @@ class Sending:
         return next((each for each in own if each.inode.identity in held), None)
 
     def _next(self, branch: Branch, held: dict[bytes, Rank], last_sequence: int) -> Snapshot | None:
+        """Returns the LUN's oldest snapshot that is newer than all that the peer has."""
         newest = max(held.values(), default=NO_RANK)
         unsent = (
             each
@@ -199,8 +207,8 @@ class Sending:
         return Rank(found.note.branch.term, found.note.sequence - max(unsent_counts, default=0))
 
 
-def _urgency(snapshot: Snapshot | None) -> float:
-    """A LUN with nothing to send is pruned last, when the others of its group have caught up with it."""
+def _sending_order(snapshot: Snapshot | None) -> float:
+    """Puts the oldest snapshot first. A LUN with none to send is pruned last, once its group has caught up."""
     return snapshot.inode.ctime_ns if snapshot else math.inf
 
 

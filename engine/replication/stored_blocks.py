@@ -23,7 +23,7 @@ from engine.volumes.inode import Inode
 
 
 class StoredBlocks:
-    """It reads past the block cache, so that a transfer does not push out what clients use.
+    """Reads blocks for transfers. It bypasses the block cache, so as not to push out what clients use.
 
     An address is used only in the look that found it, since the optimizer may free it and a write take it again.
     """

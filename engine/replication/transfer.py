@@ -52,7 +52,7 @@ class Link(NamedTuple):
 
 
 class Transfer:
-    """Is used once. The caller holds the snapshot and its base."""
+    """The sending side of one transfer. The caller holds the snapshot and its base until `run` has returned."""
 
     def __init__(
         self,

@@ -79,14 +79,11 @@ class Pool:
 
     def mkdir(self, path: AnyPath) -> None:
         async def make() -> None:
-            namespace, mode = self._namespace, stat.S_IFDIR | 0o755
-            namespace.release(
-                (
-                    await namespace.create(
-                        *await self._resolve_parent(path), mode, os.geteuid(), os.getegid()
-                    )
-                ).id
+            directory, name = await self._resolve_parent(path)
+            made = await self._namespace.create(
+                directory, name, stat.S_IFDIR | 0o755, os.geteuid(), os.getegid()
             )
+            self._namespace.release(made.id)
 
         self._embedded.call(make)
 

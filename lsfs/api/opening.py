@@ -15,8 +15,9 @@ from engine.pool.in_bucket import Terms
 from lsfs import mounts
 from lsfs.api.blocking import AnyPath, Pool
 from lsfs.control import buckets, keys
+from lsfs.control.creation import create_on_members, making
 from lsfs.control.embedded import EmbeddedPool
-from lsfs.control.ownership import Opening, initialise, making
+from lsfs.control.ownership import Opening
 from lsfs.control.target import pool_directory
 from lsfs.errors import Error
 from lsfs.text import (
@@ -46,7 +47,7 @@ def _secret(key: str | bytes | None, key_file: AnyPath | None) -> Secret | None:
 
 
 def _run(work: Callable[[], Awaitable[T]]) -> T:
-    """Runs on another thread, since the caller's may be running trio already."""
+    """Runs async work to its end on another thread, since the caller's may be running trio already."""
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(lambda: trio.run(work)).result()
 
@@ -101,21 +102,18 @@ def create_pool(
     if bucket is None:
         if any(option is not None for option in (endpoint, region, cache, retain, credentials)):
             raise Error(errno.EINVAL, "endpoint, region, cache, retain and credentials need a bucket")
-        paths, fast_paths = ([os.fspath(device) for device in tier] for tier in (devices, fast_devices))
-        _run(
-            partial(
-                initialise,
-                directory,
-                _size(size),
-                paths,
-                parity,
-                compression,
-                False,
-                secret,
-                fast_paths,
-                _size(fast_size),
-            )
+        create = partial(
+            create_on_members,
+            directory,
+            _size(size),
+            devices=devices,
+            fast_devices=fast_devices,
+            fast_bytes=_size(fast_size),
+            parity=parity,
+            compression=compression,
+            secret=secret,
         )
+        _run(create)
     elif devices or fast_devices or parity:
         raise Error(errno.EINVAL, "a pool in a bucket has no devices and no parity")
     else:

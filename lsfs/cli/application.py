@@ -49,11 +49,11 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "top": watching.top,
     "metrics": watching.metrics,
 }
+_GROUPS = {"device": devices.app, "key": keys.app, "peer": peers.app}
 for _name, _command in _COMMANDS.items():
     app.command(_name)(_command)
-app.add_typer(devices.app, name="device")
-app.add_typer(keys.app, name="key")
-app.add_typer(peers.app, name="peer")
+for _name, _group in _GROUPS.items():
+    app.add_typer(_group, name=_name)
 
 
 @app.callback(invoke_without_command=True)
@@ -71,11 +71,7 @@ def _top_level(
 
 def _dispatch(arguments: list[str]) -> int:
     # mount.fuse3 runs `lsfs POOL MOUNTPOINT -o OPTIONS` for a line of /etc/fstab.
-    if (
-        arguments[2:3] == ["-o"]
-        and arguments[0] not in (*_COMMANDS, "device", "key", "peer")
-        and arguments[0][:1] != "-"
-    ):
+    if arguments[2:3] == ["-o"] and arguments[0] not in (*_COMMANDS, *_GROUPS) and arguments[0][:1] != "-":
         # For a remount it lists every flag that is to be set, and leaves out those that are to be cleared.
         arguments = ["mount", "-o", "exec,async,atime", *arguments]
     try:

@@ -1,41 +1,20 @@
 """Commands that change a pool's members."""
 
-import contextlib
 import os
-from collections.abc import Iterator
 from typing import Annotated
 
 import typer
 
 from lsfs.cli.arguments import AcceptLoss, Force, Json, KeyFile, TargetPath, size_argument, usage
-from lsfs.cli.output import print_json, progress_bar, say
+from lsfs.cli.output import print_json, say
+from lsfs.cli.sessions import working
 from lsfs.cli.verifying import DAMAGE_REMAINS, show_affected
-from lsfs.control.client import Client, OnProgress
-from lsfs.control.session import session
-from lsfs.control.target import find_pool
-from lsfs.text import is_member_id, parse_size
+from lsfs.text import parse_member, parse_size
 
 app = typer.Typer(
     help="Add, replace, remove or grow members.\n\n\b\nExample:\n  lsfs device add mnt /dev/sde",
     rich_markup_mode=None,
 )
-
-
-def _member(path_or_id: str) -> str:
-    """Keeps a member's id as it is, and makes a path absolute, since the daemon has another working directory."""
-    is_id = is_member_id(path_or_id) and not os.path.lexists(path_or_id)
-    return path_or_id if is_id else os.path.abspath(path_or_id)
-
-
-@contextlib.contextmanager
-def _session_with_progress(
-    target: str, key_file: str | None, description: str
-) -> Iterator[tuple[Client, OnProgress]]:
-    with (
-        session(find_pool(target).pool, writes=True, key=key_file) as client,
-        progress_bar(description) as progress,
-    ):
-        yield client, progress
 
 
 @app.command()
@@ -60,7 +39,7 @@ def add(
       lsfs device add mnt /dev/nvme0n1 --fast
     """
     path, size_bytes = os.path.abspath(path), size_argument(size)
-    with _session_with_progress(target, key_file, "Adding") as (client, progress):
+    with working(target, key_file, "Adding") as (client, progress):
         # A daemon of release 1.0.0 does not know `fast`.
         option = {"fast": True} if fast else {}
         client.call("add", path=path, size_bytes=size_bytes, force=force, **option, on_progress=progress)
@@ -86,8 +65,8 @@ def replace(
     """
     # A daemon of release 1.0.0 does not know `accept_loss`, and returns no report.
     option = {"accept_loss": True} if accept_loss else {}
-    old_member, new_member = _member(old), _member(new)
-    with _session_with_progress(target, key_file, "Rebuilding") as (client, progress):
+    old_member, new_member = parse_member(old), parse_member(new)
+    with working(target, key_file, "Rebuilding") as (client, progress):
         report = client.call(
             "replace", old=old_member, new=new_member, force=force, **option, on_progress=progress
         )
@@ -116,8 +95,8 @@ def remove(
     Example:
       lsfs device remove mnt /dev/sde
     """
-    member = _member(path)
-    with _session_with_progress(target, key_file, "Moving data") as (client, progress):
+    member = parse_member(path)
+    with working(target, key_file, "Moving data") as (client, progress):
         client.call("remove", path=member, on_progress=progress)
 
 
@@ -135,5 +114,5 @@ def grow(
     """
     with usage():
         size_bytes = parse_size(size)
-    with _session_with_progress(target, key_file, "Growing") as (client, progress):
+    with working(target, key_file, "Growing") as (client, progress):
         client.call("grow", size_bytes=size_bytes, on_progress=progress)

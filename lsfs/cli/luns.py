@@ -9,8 +9,9 @@ import typer
 
 from lsfs.cli.arguments import Json, KeyFile, TargetPath
 from lsfs.cli.output import print_columns, print_json, print_path, progress_bar
+from lsfs.cli.sessions import reading
 from lsfs.control.session import session
-from lsfs.control.target import find_file, find_files, find_pool
+from lsfs.control.target import find_file, find_files
 from lsfs.text import format_size
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ def list_files(
       lsfs list mnt --exclusive
     """
     entries: list[FileEntry] = []
-    with session(find_pool(target).pool, writes=False, key=key_file) as client:
+    with reading(target, key_file) as client:
         client.call("list_files", exclusive=exclusive, on_item=entries.append)
     entries.sort(key=lambda entry: entry["path"])
     if as_json:

@@ -74,16 +74,15 @@ class _StatusCollector(Collector):
         for state in ("ok", "degraded", "damaged", "unavailable", "read-only"):
             health.add_metric([pool, state], status["health"] == state)
         yield health
-        readings: dict[str, tuple[str, int]] = {
-            name: (description, status.get(name, 0)) for name, description in _GAUGES.items()
-        }
-        readings["mounted"] = ("1 if a daemon serves the pool.", status["pid"] is not None)
-        readings["standby_ready"] = ("1 if a standby is ready to take over.", bool(status.get("standby_pid")))
-        readings["takeovers"] = ("How often a standby has taken over the mount.", status.get("takeovers", 0))
-        for name, (description, value) in readings.items():
-            gauge = GaugeMetricFamily(f"lsfs_{name}", description, labels=["pool"])
-            gauge.add_metric([pool], value)
-            yield gauge
+        for key, description in _GAUGES.items():
+            yield self._gauge(key, description, status.get(key, 0))
+        yield self._gauge("mounted", "1 if a daemon serves the pool.", status["pid"] is not None)
+        yield self._gauge(
+            "standby_ready", "1 if a standby is ready to take over.", bool(status.get("standby_pid"))
+        )
+        yield self._gauge(
+            "takeovers", "How often a standby has taken over the mount.", status.get("takeovers", 0)
+        )
         for name, value in status["counters"].items():
             counter = CounterMetricFamily(
                 f"lsfs_{name}", f"{name.replace('_', ' ').capitalize()}, since the mount.", labels=["pool"]
@@ -100,6 +99,11 @@ class _StatusCollector(Collector):
         yield from self._bucket()
         yield from self._protected()
         yield from self._latency()
+
+    def _gauge(self, name: str, description: str, value: float) -> Metric:
+        gauge = GaugeMetricFamily(f"lsfs_{name}", description, labels=["pool"])
+        gauge.add_metric([self._pool], value)
+        return gauge
 
     def _protected(self) -> Iterator[Metric]:
         labels = ["pool", "path", "peer"]
@@ -135,9 +139,7 @@ class _StatusCollector(Collector):
             ("retained_objects", "Dropped objects that wait to be deleted.", bucket["retained_objects"]),
         )
         for name, description, value in gauges:
-            gauge = GaugeMetricFamily(f"lsfs_bucket_{name}", description, labels=["pool"])
-            gauge.add_metric([self._pool], value)
-            yield gauge
+            yield self._gauge(f"bucket_{name}", description, value)
         requests = CounterMetricFamily(
             "lsfs_bucket_requests", "Requests, since the mount.", labels=["pool", "kind"]
         )

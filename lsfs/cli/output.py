@@ -56,7 +56,7 @@ def print_columns(rows: Iterable[Sequence[str]]) -> None:
 
 
 def _is_passphrase_being_typed() -> bool:
-    """The other end of a pipe may be asking for one, and a bar would be drawn over its prompt."""
+    """Returns whether the other end of a pipe is asking for one, whose prompt a bar would be drawn over."""
     with contextlib.suppress(termios.error):
         return bool(termios.tcgetattr(sys.stderr)[3] & (termios.ICANON | termios.ECHO) == termios.ICANON)
     return False

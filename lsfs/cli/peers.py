@@ -11,11 +11,12 @@ from lsfs import mounts
 from lsfs.cli.arguments import Json, KeyFile, TargetPath, usage, working_directory
 from lsfs.cli.output import print_error, print_json, say
 from lsfs.cli.protection import describe_protection
+from lsfs.cli.sessions import reading
 from lsfs.control.session import session
 from lsfs.control.target import find_file, find_pool
 from lsfs.errors import Error
 from lsfs.peers.address import is_url, parse_address, require_peer_name, split_command
-from lsfs.text import format_size
+from lsfs.text import format_size, plural
 
 if TYPE_CHECKING:
     from lsfs.control.replies import PeerStatus
@@ -75,7 +76,7 @@ def add(
     \b
     Examples:
       lsfs peer add /srv/vms spare ssh://backup/srv/vms
-      lsfs peer add mnt far ssh://root@far:2222/srv/vms --ssh 'ssh -i /etc/lsfs/key'
+      lsfs peer add mnt far ssh://root@far:2222/vms --ssh 'ssh -i /etc/lsfs/key'
     """
     with usage():
         require_peer_name(name)
@@ -108,7 +109,7 @@ def remove(target: TargetPath, name: Name, key_file: KeyFile = None) -> None:
     Example:
       lsfs peer remove /srv/vms spare
     """
-    with session(find_pool(target).pool, writes=False, key=key_file) as client:
+    with reading(target, key_file) as client:
         paths = client.call("remove_peer", name=name)
     for path in paths:
         print_error(f"{path} is not replicated until you protect it again, or add a peer called {name}")
@@ -122,7 +123,7 @@ def list_peers(target: TargetPath, as_json: Json = False, key_file: KeyFile = No
     Example:
       lsfs peer list /srv/vms
     """
-    with session(find_pool(target).pool, writes=False, key=key_file) as client:
+    with reading(target, key_file) as client:
         peers = client.call("list_peers")
     if as_json:
         return print_json(peers)
@@ -139,7 +140,7 @@ def list_peers(target: TargetPath, as_json: Json = False, key_file: KeyFile = No
     usable = [peer for peer in peers if not peer["error"]]
     free = format_size(sum(peer["free_bytes"] or 0 for peer in usable))
     luns = sum(len(peer["protected"]) for peer in peers)
-    say(f"In all: {len(usable)} of {len(peers)} usable, {free} free, {luns} LUN{'s' * (luns != 1)} protected")
+    say(f"In all: {len(usable)} of {len(peers)} usable, {free} free, {plural(luns, 'LUN')} protected")
 
 
 @app.command()

@@ -2,6 +2,7 @@
 
 import enum
 import errno
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -20,9 +21,8 @@ from lsfs.cli.arguments import (
     size_argument,
     usage,
 )
-from lsfs.cli.output import print_error, print_json, progress_bar, say
-from lsfs.control.session import session
-from lsfs.control.target import find_pool
+from lsfs.cli.output import print_error, print_json, say
+from lsfs.cli.sessions import working
 from lsfs.errors import Error
 from lsfs.text import DEFAULT_RETENTION, format_size, parse_duration
 
@@ -97,25 +97,35 @@ def init(
         )
     if fast_size is not None and not fast_device:
         raise typer.BadParameter("it needs --fast-device", param_hint="--fast-size")
-    fast = (fast_device or [], size_argument(fast_size))
+    fast_devices, fast_bytes = fast_device or [], size_argument(fast_size)
     if key_file is not None and not encrypt:
         raise typer.BadParameter("it needs --encrypt", param_hint="--key-file")
     import trio
 
     from lsfs.control import buckets, keys
-    from lsfs.control.ownership import initialise, making
+    from lsfs.control.creation import create_on_members, making
 
     secret = (keys.secret_from_file(key_file) or keys.ask_for_new("--key-file")) if encrypt else None
     if bucket is None:
-        trio.run(
-            initialise, directory, size_bytes, device or [], parity, compression.value, force, secret, *fast
+        create = partial(
+            create_on_members,
+            directory,
+            size_bytes,
+            devices=device or [],
+            fast_devices=fast_devices,
+            fast_bytes=fast_bytes,
+            parity=parity,
+            compression=compression.value,
+            force=force,
+            secret=secret,
         )
+        trio.run(create)
     else:
         choice = buckets.BucketChoice(bucket, endpoint, region, cache_bytes, credentials, secret)
         with making(directory):
             trio.run(buckets.create, directory, choice, size_bytes, compression.value, retain_seconds)
     say(f"Made the {'encrypted ' * encrypt}pool {pool}. Mount it with 'lsfs mount'.")
-    if 0 < len(fast[0]) <= parity:
+    if 0 < len(fast_devices) <= parity:
         print_error(f"with parity {parity}, the fast tier is used only once it has {parity + 1} members")
     if encrypt:
         say("Keep the key safe: without it, nobody can open the pool.")
@@ -153,7 +163,7 @@ def attach(
     import trio
 
     from lsfs.control import buckets, keys
-    from lsfs.control.ownership import making
+    from lsfs.control.creation import making
 
     def attach_with(secret: "Secret | None") -> None:
         choice = buckets.BucketChoice(bucket, endpoint, region, cache_bytes, credentials, secret)
@@ -178,10 +188,7 @@ def sync(target: TargetPath, key_file: KeyFile = None) -> None:
     Example:
       lsfs sync mnt
     """
-    with (
-        session(find_pool(target).pool, writes=True, key=key_file) as client,
-        progress_bar("Uploading", True) as progress,
-    ):
+    with working(target, key_file, "Uploading", in_bytes=True) as (client, progress):
         client.call("publish", on_progress=progress)
 
 
@@ -194,10 +201,7 @@ def gc(target: TargetPath, key_file: KeyFile = None) -> None:
     Example:
       lsfs gc mnt
     """
-    with (
-        session(find_pool(target).pool, writes=True, key=key_file) as client,
-        progress_bar("Collecting") as progress,
-    ):
+    with working(target, key_file, "Collecting") as (client, progress):
         status = client.call("gc", on_progress=progress)
     used = status["stored_bytes"] + status["metadata_bytes"]
     say(f"{format_size(used)} used, {format_size(status['free_bytes'])} free.")
@@ -212,10 +216,7 @@ def optimize(target: TargetPath, as_json: Json = False, key_file: KeyFile = None
     Example:
       lsfs optimize mnt
     """
-    with (
-        session(find_pool(target).pool, writes=True, key=key_file) as client,
-        progress_bar("Optimizing") as progress,
-    ):
+    with working(target, key_file, "Optimizing") as (client, progress):
         report = client.call("optimize", on_progress=progress)
     if as_json:
         return print_json(report)
@@ -232,10 +233,7 @@ def upgrade(target: TargetPath, as_json: Json = False, key_file: KeyFile = None)
     Example:
       lsfs upgrade pool
     """
-    with (
-        session(find_pool(target).pool, writes=True, key=key_file) as client,
-        progress_bar("Upgrading") as progress,
-    ):
+    with working(target, key_file, "Upgrading") as (client, progress):
         report = client.call("upgrade", on_progress=progress)
     if as_json:
         return print_json(report)

@@ -8,11 +8,12 @@ import typer
 
 from lsfs.cli.arguments import Json, KeyFile, TargetPath, usage, working_directory
 from lsfs.cli.luns import snapshot_of
-from lsfs.cli.output import print_error, print_json, progress_bar, say
+from lsfs.cli.output import print_error, print_json, say
+from lsfs.cli.sessions import working
 from lsfs.control.session import session
-from lsfs.control.target import find_files, find_pool
+from lsfs.control.target import find_files
 from lsfs.errors import Error
-from lsfs.text import format_age, format_duration, parse_duration, parse_keep
+from lsfs.text import format_age, format_duration, parse_duration, parse_hook_timeout, parse_keep
 
 if TYPE_CHECKING:
     from lsfs.peers.report import ProtectedLun
@@ -80,11 +81,9 @@ def protect(
           --before 'virsh domfsfreeze vm' --after 'virsh domfsthaw vm'
     """
     with usage():
-        interval, counts, timeout = parse_duration(every), parse_keep(keep), parse_duration(hook_timeout)
+        interval, counts, timeout = parse_duration(every), parse_keep(keep), parse_hook_timeout(hook_timeout)
         if not interval:
             raise Error(errno.EINVAL, "--every must be at least 1s")
-        if not 0 < timeout <= 3600:
-            raise Error(errno.EINVAL, "--hook-timeout must be from 1s to 1h")
     hooks: dict[str, object] | None = None
     if before or after:
         hooks = {
@@ -127,10 +126,7 @@ def replicate(target: TargetPath, as_json: Json = False, key_file: KeyFile = Non
     Example:
       lsfs replicate /srv/vms
     """
-    with (
-        session(find_pool(target).pool, writes=True, key=key_file) as client,
-        progress_bar("Replicating", in_bytes=True) as progress,
-    ):
+    with working(target, key_file, "Replicating", in_bytes=True) as (client, progress):
         luns = client.call("replicate", on_progress=progress)
     if as_json:
         print_json(luns)

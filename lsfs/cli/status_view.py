@@ -10,10 +10,10 @@ from rich.table import Table
 from rich.text import Text
 
 from lsfs.cli.protection import describe_protection
-from lsfs.text import format_duration, format_size, printable
+from lsfs.text import format_duration, format_size, plural, printable
 
 if TYPE_CHECKING:
-    from engine.pool.status import BucketStatus, FastTierStatus
+    from engine.pool.status import BucketStatus, DeviceStatus, FastTierStatus
     from lsfs.control.replies import Status
     from lsfs.peers.report import ProtectedLun
 
@@ -72,13 +72,14 @@ def _savings(status: Status) -> Table:
 def background_work(status: Status) -> str:
     """Describes in one line the work that the pool has still to do, or returns "none"."""
     bucket, optimizing = status.get("bucket"), status.get("optimizing")
+    unpublished = bucket["unpublished_bytes"] if bucket else 0
     work = (
         (
             bool(optimizing),
             f"optimizing ({optimizing['stage']}, {optimizing['done']:.0%})" if optimizing else "",
         ),
         (status["cached_bytes"], f"{format_size(status['cached_bytes'])} to flush"),
-        (lag := bucket["unpublished_bytes"] if bucket else 0, f"{format_size(lag)} to publish"),
+        (unpublished, f"{format_size(unpublished)} to publish"),
         (status["release_pending"], f"{status['release_pending']:,} ranges to release"),
         (status["reshape_segments_left"], f"{status['reshape_segments_left']:,} segments to rebuild or move"),
         (status["stuck_segments"], f"{status['stuck_segments']:,} damaged segments, see 'lsfs scrub'"),
@@ -87,11 +88,7 @@ def background_work(status: Status) -> str:
     return ", ".join(text for amount, text in work if amount) or "none"
 
 
-def _plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def describe_lag(bucket: BucketStatus) -> str:
+def describe_unpublished(bucket: BucketStatus) -> str:
     if not bucket["unpublished_bytes"]:
         return "all is published"
     seconds = f", for {bucket['unpublished_seconds']:.0f} s" * (bucket["unpublished_seconds"] >= 1)
@@ -102,15 +99,15 @@ def _bucket_view(bucket: BucketStatus, compression: str) -> Group:
     cached, limit = format_size(bucket["cache_bytes"]), format_size(bucket["cache_limit_bytes"])
     return Group(
         Text(printable(f"{bucket['url']}, epoch {bucket['epoch']}, compression {compression}")),
-        f"{describe_lag(bucket)}; {cached} of {limit} cached",
+        f"{describe_unpublished(bucket)}; {cached} of {limit} cached",
         f"dropped objects stay for {format_duration(bucket['retain_seconds'])}",
     )
 
 
 def _describe_tier(tier: FastTierStatus, parity: int) -> str:
     if not tier["in_use"]:
-        return f"not in use until it has {_plural(parity + 1, 'member')}"
-    spilled = f"; {_plural(tier['spilled_segments'], 'segment')} of metadata on the other members"
+        return f"not in use until it has {plural(parity + 1, 'member')}"
+    spilled = f"; {plural(tier['spilled_segments'], 'segment')} of metadata on the other members"
     return f"{1 - tier['free_slots'] / tier['slots']:.0%} full{spilled * bool(tier['spilled_segments'])}"
 
 
@@ -124,24 +121,23 @@ def protected_view(luns: list[ProtectedLun]) -> Group:
     return Group(*lines)
 
 
+def _member_line(device: DeviceStatus) -> Text:
+    line = Text.assemble(
+        _state(device["state"]), f"  {printable(device['path'])}{' (fast)' * (device.get('tier') == 'fast')}"
+    )
+    for count, noun in (
+        (device["checksum_errors"], "checksum error"),
+        (device.get("read_errors"), "read error"),
+    ):
+        if count:
+            line.append(f"  {plural(count, noun)}", "yellow")
+    return line
+
+
 def status_view(status: Status) -> Table:
     used = status["stored_bytes"] + status["metadata_bytes"]
     where = f"on {status['mount_point']} (process {status['pid']})" if status["pid"] else "not mounted"
-    members = [
-        Text.assemble(
-            _state(device["state"]),
-            f"  {printable(device['path'])}{' (fast)' * (device.get('tier') == 'fast')}",
-            (
-                f"  {_plural(device['checksum_errors'], 'checksum error')}" * bool(device["checksum_errors"]),
-                "yellow",
-            ),
-            (
-                f"  {_plural(device.get('read_errors', 0), 'read error')}" * bool(device.get("read_errors")),
-                "yellow",
-            ),
-        )
-        for device in status["devices"]
-    ]
+    members = map(_member_line, status["devices"])
     free, capacity = format_size(status["free_bytes"]), format_size(status["capacity_bytes"])
     figures = f"{format_size(used)} used, {free} free of {capacity}"
     view = Table.grid(padding=(0, 2))
@@ -156,14 +152,14 @@ def status_view(status: Status) -> Table:
     view.add_row(
         "Data",
         Group(
-            f"{_plural(status['luns'], 'LUN')}, {_plural(status['snapshots'], 'snapshot')}", _savings(status)
+            f"{plural(status['luns'], 'LUN')}, {plural(status['snapshots'], 'snapshot')}", _savings(status)
         ),
     )
     view.add_row()
     encrypted = ", encrypted" * status.get("encrypted", False)
     view.add_row("Pool", Text(printable(f"{status['pool']}{encrypted}, {where}")))
     if standby := status.get("standby_pid"):
-        view.add_row("Standby", f"process {standby}, {_plural(status['takeovers'], 'takeover')} so far")
+        view.add_row("Standby", f"process {standby}, {plural(status['takeovers'], 'takeover')} so far")
     if bucket := status.get("bucket"):
         view.add_row("Bucket", _bucket_view(bucket, status["compression"]))
     else:
@@ -175,6 +171,6 @@ def status_view(status: Status) -> Table:
     if protected := status.get("protected"):
         view.add_row("Protected", protected_view(protected))
     if partial := status.get("partial_replicas"):
-        view.add_row("Incoming", f"{_plural(partial, 'replica')} not yet whole")
+        view.add_row("Incoming", f"{plural(partial, 'replica')} not yet whole")
     view.add_row("Work", background_work(status))
     return view

@@ -9,7 +9,7 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
-from lsfs.cli.status_view import background_work, describe_lag, health_line, protected_view, space_bar
+from lsfs.cli.status_view import background_work, describe_unpublished, health_line, protected_view, space_bar
 from lsfs.text import format_size, printable
 
 if TYPE_CHECKING:
@@ -65,9 +65,8 @@ def top_view(before: Status, after: Status, seconds: float) -> Group:
         down = (bucket["downloaded_bytes"] - earlier["downloaded_bytes"]) / seconds
         up = (bucket["uploaded_bytes"] - earlier["uploaded_bytes"]) / seconds
         sent = (sum(bucket["requests"].values()) - sum(earlier["requests"].values())) / seconds
-        lines["Bucket"] = (
-            f"down {format_size(down)}/s, up {format_size(up)}/s, {sent:,.0f} requests/s, {describe_lag(bucket)}"
-        )
+        traffic = f"down {format_size(down)}/s, up {format_size(up)}/s, {sent:,.0f} requests/s"
+        lines["Bucket"] = f"{traffic}, {describe_unpublished(bucket)}"
     if after.get("protected"):
         lines["Peers"] = f"sending {speed_of('replication_bytes_sent')}"
     head, details = Table.grid(padding=(0, 2)), Table.grid(padding=(0, 2))

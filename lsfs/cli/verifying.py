@@ -6,7 +6,8 @@ import typer
 
 from lsfs.cli.arguments import AcceptLoss, Json, KeyFile, PoolPath, TargetPath, usage
 from lsfs.cli.output import print_json, progress_bar, say
-from lsfs.control.session import OFFLINE_MEMORY_BYTES, offline, session
+from lsfs.cli.sessions import working
+from lsfs.control.session import OFFLINE_MEMORY_BYTES, offline
 from lsfs.control.target import find_pool
 from lsfs.text import format_size, parse_memory
 
@@ -93,10 +94,7 @@ def scrub(target: TargetPath, as_json: Json = False, key_file: KeyFile = None) -
     Example:
       lsfs scrub mnt
     """
-    with (
-        session(find_pool(target).pool, writes=True, key=key_file) as client,
-        progress_bar("Scrubbing") as progress,
-    ):
+    with working(target, key_file, "Scrubbing") as (client, progress):
         report = client.call("scrub", on_progress=progress)
     if as_json:
         print_json(report)

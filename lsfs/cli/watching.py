@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import math
 import sys
 import time
 from pathlib import Path
@@ -11,8 +12,8 @@ import typer
 
 from lsfs.cli.arguments import Json, KeyFile, TargetPath
 from lsfs.cli.output import print_json, print_view
+from lsfs.cli.sessions import reading
 from lsfs.control.client import connect
-from lsfs.control.session import session
 from lsfs.control.target import find_pool
 from lsfs.errors import Error
 
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 
 def _status(target: str, key_file: str | None) -> "Status":
-    with session(find_pool(target).pool, writes=False, key=key_file) as client:
+    with reading(target, key_file) as client:
         return client.call("status")
 
 
@@ -81,7 +82,7 @@ def top(
 
     from lsfs.cli.top_view import top_view
 
-    if interval != interval:
+    if math.isnan(interval):
         raise typer.BadParameter("the interval must be a number")
     pool, console = find_pool(target).pool, Console(highlight=False)
     then, before = _sample(pool)

@@ -62,7 +62,7 @@ class BucketChoice:
 
 
 def site_of(directory: Path, attachment: Attachment, credentials: str | None = None) -> Site:
-    """`credentials` takes the place of those that the attachment names."""
+    """Returns the bucket and the local directory of a pool. `credentials` override those of the attachment."""
     # A pool on members never loads the S3 client.
     from engine.bucket.s3 import S3Store
 
@@ -90,7 +90,7 @@ def _store(directory: Path, attachment: Attachment) -> None:
 async def create(
     directory: Path, choice: BucketChoice, size_bytes: int | None, compression: str, retain_seconds: int
 ) -> None:
-    """The caller is `owning` the directory."""
+    """Makes a pool in the bucket, and attaches the directory to it. The caller holds the directory's lock."""
     size_bytes = parse_size(DEFAULT_BUCKET_SIZE) if size_bytes is None else size_bytes
     if not _LEAST_SIZE_BYTES <= size_bytes <= _MOST_SIZE_BYTES:
         raise Error(
@@ -116,7 +116,7 @@ async def create(
 
 
 async def attach(directory: Path, choice: BucketChoice, read_only: bool, take_over: bool) -> str | None:
-    """The caller is `owning` the directory. Returns a warning if writes of this host had to be set aside."""
+    """Attaches a directory whose lock is held. Returns a warning if writes of this host had to be set aside."""
     if read_only and take_over:
         raise Error(
             errno.EINVAL, "a host that only reads takes nothing over; leave out one of the two options"

@@ -19,7 +19,7 @@ def read_slots(pool: Path, key: str | Secret | None) -> list[KeySlot]:
 
 
 class KeyChange:
-    """One change, by someone who has shown a key of the pool."""
+    """One change of a pool's key slots. Making the object checks that the user has a key, whose slot is `opened`."""
 
     def __init__(self, pool: Path, key_file: str | None) -> None:
         self._pool, self._secret = pool, secret_for(pool, key_file)
@@ -30,7 +30,7 @@ class KeyChange:
         self.opened = opened
 
     def add(self, get_secret: Callable[[], Secret], replaces_opened: bool) -> int:
-        """Returns the number of the new slot. One that replaces another does so in the same write."""
+        """Adds a key, and returns its slot's number. With `replaces_opened`, the old key goes in the same write."""
         kept = [slot for slot in self._slots if not (replaces_opened and slot == self.opened)]
         if len(kept) >= MOST_SLOTS:
             raise Error(errno.ENOSPC, f"all {MOST_SLOTS} key slots are in use; remove one first")

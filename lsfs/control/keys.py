@@ -11,15 +11,12 @@ from pathlib import Path
 
 from engine.errors import Refused
 from engine.keys.secret import MOST_SECRET_BYTES, Secret, keep_out_of_core_dumps, secret_from
-from engine.pool.attachment import read_attachment
+from lsfs.control.recognition import looks_encrypted
 from lsfs.errors import Error
 from lsfs.text import printable
 
 # systemd puts the credential of this name into $CREDENTIALS_DIRECTORY.
 _CREDENTIAL = "lsfs-key"
-# The magic of a label, the offset of its feature flags, and the flag of encryption there. docs/format.md has them.
-_MAGIC, _FLAGS_OFFSET, _ENCRYPTION = b"lsfspool", 20, 1 << 5
-_LABEL_BYTES, _SECTOR_BYTES = 8192, 4096
 
 
 @contextlib.contextmanager
@@ -59,7 +56,7 @@ def secret_from_file(key_file: str | None) -> Secret | None:
 
 
 def _has_terminal() -> bool:
-    """Standard input may be a pipe, as for `lsfs receive`, while the user still sits at a terminal."""
+    """Returns whether the user sits at a terminal, even if standard input is a pipe, as for `lsfs receive`."""
     if sys.stdin.isatty():
         return True
     with contextlib.suppress(OSError), open("/dev/tty"):
@@ -69,7 +66,7 @@ def _has_terminal() -> bool:
 
 @contextlib.contextmanager
 def _turn_at_terminal() -> Iterator[None]:
-    """Both ends of a pipe may ask. At once, the first to finish would turn the echo on for the other."""
+    """Makes the two ends of a pipe ask in turn, since the first to finish would turn the other's echo on."""
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):
             # /dev/tty is one file for all terminals, so a lock on it would hold up other users.
@@ -104,24 +101,6 @@ def ask_for_new(option: str) -> Secret:
     if ask("The same again: ") != secret:
         raise Error(errno.EINVAL, "the two passphrases differ; nothing was changed")
     return secret
-
-
-def _shows_encryption(entry: Path) -> bool:
-    with contextlib.suppress(OSError):
-        if entry.is_file() or entry.is_block_device():
-            with entry.open("rb", buffering=0) as member:
-                back = member.seek(0, os.SEEK_END) // _SECTOR_BYTES * _SECTOR_BYTES - _LABEL_BYTES
-                starts = (os.pread(member.fileno(), _FLAGS_OFFSET + 1, at) for at in (0, max(0, back)))
-                return any(start.startswith(_MAGIC) and start[-1] & _ENCRYPTION for start in starts)
-    return False
-
-
-def looks_encrypted(pool: Path) -> bool:
-    """Tells whether to ask for a passphrase, without loading the engine. Opening the pool has the last word."""
-    with contextlib.suppress(Refused, OSError):
-        attachment = read_attachment(pool)
-        return attachment.is_encrypted if attachment else any(map(_shows_encryption, pool.iterdir()))
-    return False
 
 
 def secret_for(pool: Path, key_file: str | None) -> Secret | None:

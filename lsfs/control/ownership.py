@@ -1,10 +1,9 @@
-"""Makes and opens pools for the process that owns them, and turns the engine's errors into public ones."""
+"""Opens a pool for the process that holds its lock, and turns the engine's errors into public ones."""
 
 import contextlib
 import errno
 import logging
-import os
-from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -18,7 +17,7 @@ from engine.keys.slots import needs_key
 from engine.pool import lifecycle
 from engine.pool.attachment import read_attachment
 from engine.pool.bucket_site import unlock_in_bucket
-from engine.pool.directory import create_pool, forget_member, open_members
+from engine.pool.directory import forget_member, open_members
 from engine.pool.in_bucket import Terms, open_in_bucket
 from engine.pool.parts import Pool
 from engine.pool.recovery import Mode
@@ -26,7 +25,6 @@ from engine.runtime import Runtime
 from engine.settings import Settings
 from engine.storage import deletion
 from lsfs.control import buckets
-from lsfs.control.lock import owning
 from lsfs.errors import Error
 
 log = logging.getLogger("lsfs")
@@ -90,7 +88,7 @@ async def _open(directory: Path, opening: Opening) -> contextlib.AbstractAsyncCo
 
 @contextlib.asynccontextmanager
 async def opened(directory: Path, opening: Opening) -> AsyncIterator[Pool]:
-    """The caller is `owning` the pool. One that was attached read-only is opened so, whatever was asked."""
+    """Opens a pool whose lock is held. One that was attached read-only is opened so, whatever was asked."""
     with public_errors():
         async with await _open(directory, opening) as opened_pool:
             members = opened_pool.members
@@ -119,40 +117,3 @@ async def _watching_for_deletions(pool: Pool) -> AsyncIterator[None]:
     if failure:
         raise failure
     await deletion.notice_deletions(pool.members, pool.context.runtime)
-
-
-async def initialise(
-    pool: Path,
-    size_bytes: int | None,
-    devices: Sequence[str],
-    parity: int,
-    compression: str,
-    force: bool,
-    secret: Secret | None = None,
-    fast_devices: Sequence[str] = (),
-    fast_bytes: int | None = None,
-) -> None:
-    paths, fast_paths = (
-        [Path(os.path.abspath(device)) for device in tier] for tier in (devices, fast_devices)
-    )
-    with making(pool):
-        await create_pool(pool, size_bytes, paths, parity, compression, force, secret, fast_paths, fast_bytes)
-
-
-@contextlib.contextmanager
-def making(pool: Path) -> Iterator[None]:
-    """Makes and owns the directory of a new pool, and removes it again if no pool comes of it."""
-    made = [directory for directory in (pool, *pool.parents) if not os.path.lexists(directory)]
-    try:
-        try:
-            pool.mkdir(0o700, parents=True, exist_ok=True)
-        except OSError as error:
-            reason = "it is not a directory" if error.errno == errno.EEXIST else error.strerror
-            raise Error(error.errno, f"cannot make a pool at {pool}: {reason}") from error
-        with owning(pool), public_errors():
-            yield
-    except BaseException:
-        for directory in made:
-            with contextlib.suppress(OSError):
-                directory.rmdir()
-        raise

@@ -80,7 +80,7 @@ class ProtectionCommands:
         return [lun for lun in self._reporter.luns() if lun["path"] in own]
 
     async def _choose_peer(self, name: str | None, luns: list[Inode]) -> bytes:
-        """Without a name, LUNs stay with the peer that they have, and otherwise get the one with the most room."""
+        """Returns the named peer's id. By default that is the LUNs' present peer, or else the one with most room."""
         if name is not None and name.lower() == NO_PEER_NAME:
             return NO_PEER
         settings = await self._settings.read()

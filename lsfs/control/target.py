@@ -3,16 +3,13 @@
 import contextlib
 import errno
 import os
-import re
-import stat
 from dataclasses import dataclass
 from pathlib import Path
 
 from lsfs import mounts
 from lsfs.control.client import connect
+from lsfs.control.recognition import looks_like_pool
 from lsfs.errors import Error
-
-_LABEL_MAGIC = b"lsfspool"
 
 
 @dataclass(frozen=True)
@@ -23,20 +20,6 @@ class Target:
     # The path from the root of the pool, without a leading slash.
     inside: str
     mount: mounts.Mount | None
-
-
-def _looks_like_pool(directory: Path) -> bool:
-    from engine.pool.attachment import ATTACHMENT_NAME
-
-    for entry in directory.iterdir():
-        if re.fullmatch(r"member\d+", entry.name) or entry.name == ATTACHMENT_NAME:
-            return True
-        with contextlib.suppress(OSError):
-            if stat.S_IFMT(entry.stat().st_mode) in (stat.S_IFREG, stat.S_IFBLK) and entry.stat().st_blocks:
-                with entry.open("rb") as file:
-                    if file.read(len(_LABEL_MAGIC)) == _LABEL_MAGIC:
-                        return True
-    return False
 
 
 def _has_deleted_member(pool: Path) -> bool:
@@ -92,7 +75,7 @@ def find_file(path: str) -> Target:
     if target := _in_mount(real):
         return target
     nearest = next(place for place in (real, *real.parents) if os.path.exists(place))
-    if nearest.is_dir() and _looks_like_pool(nearest):
+    if nearest.is_dir() and looks_like_pool(nearest):
         return Target(nearest, "/".join(real.relative_to(nearest).parts), None)
     problem = "is not in an lsfs mount" if nearest == real else "does not exist, and is not in an lsfs mount"
     raise Error(errno.ENOENT, f"{path} {problem}")

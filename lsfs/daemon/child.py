@@ -1,6 +1,5 @@
 """A child of the supervisor, as that sees it: a process that runs `lsfs.daemon.node`, and the link to it."""
 
-import signal
 import socket
 import subprocess
 import sys
@@ -8,6 +7,7 @@ from pathlib import Path
 
 from lsfs.children import child_environment
 from lsfs.daemon.link import Link
+from lsfs.text import describe_exit
 
 
 class Child:
@@ -36,8 +36,5 @@ class Child:
         return self._process.wait()
 
     def describe_end(self) -> str:
-        code = self.end()
-        how = (
-            f"was killed by signal {-code} ({signal.strsignal(-code)})" if code < 0 else f"exited with {code}"
-        )
+        how = describe_exit(self.end())
         return f"process {self.pid} " + (f"failed: {self.problem}" if self.problem else how)

@@ -3,11 +3,10 @@
 import errno
 import os
 from dataclasses import asdict, dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 from lsfs.errors import Error
-from lsfs.text import is_member_id, parse_durability, parse_memory
+from lsfs.text import parse_durability, parse_member, parse_memory
 
 _FOR_THE_KERNEL = {"allow_other", "noatime", "noexec", "sync", "dirsync"}
 _UNDOES = {"exec": "noexec", "async": "sync", "atime": "noatime"}
@@ -67,9 +66,7 @@ class MountOptions:
         """Sets `prefer` from a member's id or path, as the user typed it."""
         if not member:
             raise Error(errno.EINVAL, "name the member to prefer, by its path or its id")
-        is_id = is_member_id(member.lower()) and not os.path.lexists(member)
-        # The daemon leaves the working directory before it opens the pool.
-        self.prefer = member.lower() if is_id else str(Path(member).absolute())
+        self.prefer = parse_member(member)
 
     def use_credentials(self, path: str) -> None:
         from engine.bucket.credentials import INSTANCE

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def _status(pool: Path) -> "Status | None":
-    """Waits through a takeover, since the supervisor keeps the socket open."""
+    """Returns the daemon's status, or None if there is no daemon. During a takeover it waits for the successor."""
     while client := connect(pool):
         with contextlib.closing(client):
             try:
@@ -26,7 +26,7 @@ def _status(pool: Path) -> "Status | None":
 
 
 def restart_daemon(pool: Path) -> "Status":
-    """Returns the status that the new process gives."""
+    """Has the daemon hand over, and returns the status that the new process gives."""
     before, client = _status(pool), connect(pool)
     if not (before and client):
         raise Error(errno.EINVAL, f"{pool} is not mounted")

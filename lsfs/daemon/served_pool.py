@@ -33,7 +33,7 @@ class ServedPool:
         self._failure: Exception | None = None
 
     async def open(self, read_only: bool, held: Mapping[int, int]) -> None:
-        """`held` are the kernel's counts of lookups."""
+        """Opens the pool. `held` has the kernel's count of lookups for each inode, which keeps deleted ones alive."""
         self._closing, self._closed, self._failure = trio.Event(), trio.Event(), None
         open_finished = trio.Event()
         self._nursery.start_soon(self._keep_open, read_only, held, open_finished)

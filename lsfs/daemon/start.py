@@ -44,12 +44,10 @@ def _prepare(pool: Path, point: Path, create: bool, options: MountOptions) -> No
         import trio
 
         from engine.keys.secret import Secret
-        from lsfs.control.ownership import initialise
+        from lsfs.control.creation import create_on_members
 
         secret = Secret(bytes.fromhex(options.secret)) if options.secret else None
-        trio.run(
-            partial(initialise, pool, None, [], parity=0, compression="zstd", force=False, secret=secret)
-        )
+        trio.run(partial(create_on_members, pool, secret=secret))
 
 
 def _is_attached_read_only(pool: Path) -> bool:

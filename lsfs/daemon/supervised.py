@@ -32,7 +32,7 @@ LAYOUT = [shared_state.MEMORY_BYTES]
 
 
 def _map(descriptor: int, memory_bytes: int) -> memoryview:
-    """The first server sets the size. Only the pages that are used take memory."""
+    """Maps the shared memory, whose size the first server sets. Only the pages that are used take memory."""
     if not os.fstat(descriptor).st_size:
         os.ftruncate(descriptor, shared_state.MEMORY_BYTES + retained_bytes(memory_bytes))
     memory = mmap.mmap(descriptor, 0)
@@ -41,7 +41,7 @@ def _map(descriptor: int, memory_bytes: int) -> memoryview:
 
 
 class Supervised(Service):
-    """`Service` describes the methods that have no docstring here."""
+    """The service of a process that a supervisor has started. `Service` describes the methods."""
 
     def __init__(
         self, supervisor: link.Link, supervisor_pid: int, assignment: link.Assignment, descriptors: list[int]
@@ -86,7 +86,7 @@ class Supervised(Service):
         return contextlib.nullcontext(listeners)
 
     def attach(self) -> tuple[Mount, int]:
-        """A new mount goes to the supervisor before any of its requests is read."""
+        """Returns the predecessor's mount, or a new one, which the supervisor gets before any request is read."""
         if self._attached:
             return self._attached
         mount, descriptor = super().attach()

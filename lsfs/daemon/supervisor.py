@@ -63,7 +63,7 @@ class _Supervisor:
         self._awaits_new_standby = self._is_handing_over = self._is_closing = self._awaits_device = False
 
     def close(self) -> None:
-        """After a bug in the supervisor, a healthy server is left to serve on."""
+        """Ends the children. After a bug in the supervisor, a healthy server is left to serve on."""
         for child in self._standbys.children():
             child.end()
         if self._is_over:

@@ -14,6 +14,8 @@ FALLBACK_SECONDS = 60
 
 
 class Deaths:
+    """Counts the recent deaths of serving processes."""
+
     def __init__(self) -> None:
         self._in_a_row = 0
         self._crashed_at: deque[float] = deque(maxlen=_MOST_CRASHES)

@@ -11,6 +11,7 @@ from lsfs import mounts
 from lsfs.errors import Error
 from lsfs.export.nbdkit import Nbdkit
 from lsfs.service import catch_stop_signals, notify_systemd
+from lsfs.text import describe_exit
 
 
 def serve(
@@ -34,8 +35,7 @@ def serve(
         finally:
             code = nbdkit.stop()
     if not stopped:
-        how = f"was killed by signal {-code}" if code < 0 else f"exited with {code}"
-        raise Error(errno.EIO, f"nbdkit {how}, so {path} is not exported")
+        raise Error(errno.EIO, f"nbdkit {describe_exit(code)}, so {path} is not exported")
 
 
 def _supervise(nbdkit: Nbdkit, stop_fd: int, path: str, device: int, announce: Callable[[], None]) -> bool:

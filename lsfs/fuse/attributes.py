@@ -37,6 +37,8 @@ def describe(inode: Inode, open_for_writing: bool) -> EntryAttributes:
 
 
 class Change(NamedTuple):
+    """The attributes that a SETATTR sets. Those that are None stay as they are."""
+
     ctime_ns: int
     mtime_ns: int | None = None
     atime_ns: int | None = None

@@ -144,7 +144,7 @@ class InodeOperations(pyfuse3.Operations):
                     self._namespace.release(number, count)
 
     def _needs_flush(self, file: Inode) -> bool:
-        """The count of blocks is exact only after a flush. That is worth it after a discard, or the last close."""
+        """Returns whether a stat should flush for an exact count of blocks: after a discard, or the last close."""
         return bool(file.active or file.frozen) and (file.id not in self._writers or file.has_cached_discards)
 
     def getattr_nowait(self, number: int, is_for_io: bool) -> EntryAttributes:
@@ -208,7 +208,7 @@ class InodeOperations(pyfuse3.Operations):
         ):
             self._count_lookup(made)
             return made
-        inode = await self._namespace.create(directory, name, mode, ctx.uid, ctx.gid, content, receipt.note)
+        inode = await self._namespace.create(directory, name, mode, ctx.uid, ctx.gid, content, receipt.record)
         # The kernel counts the reply as a lookup. `create` has already taken the hold that goes with it.
         self.lookups[inode.id] += 1
         return inode
@@ -261,7 +261,7 @@ class InodeOperations(pyfuse3.Operations):
 
     async def _remove(self, parent: int, name: bytes, as_directory: bool) -> None:
         if not (receipt := self._receipt(parent, name)).is_done:
-            await self._namespace.unlink(await self._fetch(parent), name, as_directory, receipt.note)
+            await self._namespace.unlink(await self._fetch(parent), name, as_directory, receipt.record)
 
     @translate_errors
     async def rename(
@@ -278,7 +278,9 @@ class InodeOperations(pyfuse3.Operations):
         source, target = await self._fetch(parent_inode_old), await self._fetch(parent_inode_new)
         replace, exchange = not flags & pyfuse3.RENAME_NOREPLACE, bool(flags & pyfuse3.RENAME_EXCHANGE)
         if not (receipt := self._receipt(parent_inode_old, name_old)).is_done:
-            await self._namespace.rename(source, name_old, target, name_new, replace, exchange, receipt.note)
+            await self._namespace.rename(
+                source, name_old, target, name_new, replace, exchange, receipt.record
+            )
 
     @translate_errors
     async def opendir(self, inode: InodeT, ctx: RequestContext) -> FileHandleT:

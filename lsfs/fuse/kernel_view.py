@@ -145,7 +145,7 @@ class KernelView:
         words[_INTENT_UNIQUE] = unique
 
     def _carry_out(self) -> None:
-        """It may be cut short and done again."""
+        """Applies the intent. If the process dies meanwhile, a successor can safely apply it again."""
         words = self._words
         for at in range(_INTENT_AT, _INTENT_AT + 2 * words[_INTENT_COUNT], 2):
             words[words[at]] = words[at + 1]

@@ -33,10 +33,10 @@ class Negotiation:
                 protocol.OPEN_OUT.pack_into(reply, start, handle, open_flags | added)
 
     def _adjust_init(self, request: bytearray, reply: bytearray) -> None:
-        """libfuse allows 256 pages in a request.
+        """Sets the flags and the limits of the connection.
 
-        Where pages are larger than 4 KiB that exceeds the channel's buffer, and the kernel would fail every read of
-        the device.
+        libfuse would allow 256 pages in a request. Where pages are larger than 4 KiB that exceeds the channel's
+        buffer, and the kernel would fail every read of the device.
         """
         start, offered_at = OUT_HEADER.size, IN_HEADER_BYTES + protocol.INIT_IN_MORE_FLAGS_OFFSET
         major, minor, ahead, flags, _, _, _, granularity, _, more_flags = protocol.INIT_OUT.unpack_from(

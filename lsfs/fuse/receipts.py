@@ -22,9 +22,11 @@ _CHANGING = (
 
 
 class Receipt(NamedTuple):
+    """Whether a predecessor has carried out a request, and the means to record that this process does."""
+
     is_done: bool = False
     # To be called with the operation's number.
-    note: Callable[[int], None] | None = None
+    record: Callable[[int], None] | None = None
 
 
 class Receipts:
@@ -61,9 +63,9 @@ class Receipts:
     def of(self, directory: int, name: bytes) -> Receipt:
         """Returns the receipt of the request in progress that changes a name. For a rename that is the old name."""
         unique = self._by_name[directory, name]
-        return Receipt(unique in self._rows, partial(self._note, unique))
+        return Receipt(unique in self._rows, partial(self._record, unique))
 
-    def _note(self, unique: int, number: int) -> None:
+    def _record(self, unique: int, number: int) -> None:
         row = self._rows[unique] = self._free_rows.pop()
         self._numbers[row] = number
         self._uniques[row] = unique

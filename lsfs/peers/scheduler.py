@@ -37,7 +37,7 @@ _HOUSEKEEPING_SECONDS = 3600
 
 
 class Host(Protocol):
-    """What a round needs of the pool's mount, if it has one. `lsfs.control.access` describes the methods."""
+    """What a round needs of the pool's files, and of its mount if it has one. `lsfs.control.access` provides it."""
 
     def require_writable(self) -> None: ...
 
@@ -52,6 +52,8 @@ class Host(Protocol):
 
 @dataclass
 class _Group:
+    """The tasks and the latest problems of the LUNs that are protected together."""
+
     id: bytes
     snapshotting: trio.Lock = field(default_factory=trio.Lock)
     delivering: trio.Lock = field(default_factory=trio.Lock)
@@ -70,6 +72,8 @@ def unknown_peer(pool_id: bytes) -> Refused:
 
 
 class Scheduler:
+    """Runs the rounds of all protected LUNs: on their schedule in a daemon, and anywhere on request."""
+
     def __init__(self, pool: Pool, settings: SettingsFile, host: Host) -> None:
         self._health = pool.context.health
         self._hides_names = pool.context.cipher.is_encrypting
@@ -120,6 +124,7 @@ class Scheduler:
             group.delivery_due.wake()
 
     async def end_snapshots(self) -> None:
+        """Starts no further snapshot, and returns once those under way have ended and their guests are thawed."""
         self._is_ending = True
         for group in list(self._groups.values()):
             async with group.snapshotting:
@@ -215,7 +220,7 @@ class Scheduler:
             log.warning("protecting a LUN: %s", "see 'lsfs status'" if self._hides_names else problem)
 
     async def _snapshot(self, group: _Group, only_if_due: bool) -> bool:
-        """Returns whether it has made snapshots."""
+        """Snapshots a group between its hooks, and prunes it. Returns whether it has made snapshots."""
         problems: list[str] = []
         made: list[Inode] = []
         async with group.snapshotting:
@@ -240,7 +245,7 @@ class Scheduler:
 
     @contextlib.asynccontextmanager
     async def _frozen(self, members: list[Protected], problems: list[str]) -> AsyncIterator[None]:
-        """A snapshot of a guest that could not be frozen is still what a power cut would leave, so it is taken."""
+        """Runs the block between the hooks, even if they fail: its snapshot is then as a power cut leaves a disk."""
         policy, hooks = members[0].policy, None
         if policy.has_hooks:
             with self._noting(problems):

@@ -21,9 +21,9 @@ from engine.errors import Refused
 from engine.pool.attachment import sync_directory
 from lsfs.errors import Error
 from lsfs.peers.address import is_argument, parse_address, require_peer_name
+from lsfs.text import MOST_HOOK_SECONDS
 
 SETTINGS_NAME = "peers.json"
-MOST_HOOK_SECONDS = 3600
 # A file of 1 MiB in a pool's directory would be taken for a member.
 _MOST_FILE_BYTES = 512 << 10
 
@@ -32,6 +32,8 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Peer:
+    """A directory in another pool, and the commands that reach it."""
+
     name: str
     url: str
     pool_id: str
@@ -44,7 +46,7 @@ class Peer:
 
 @dataclass(frozen=True)
 class RemovedPeer:
-    """LUNs were protected to it when it was removed. The next peer with its name takes them over."""
+    """A peer that was removed while LUNs were protected to it. The next peer with its name takes them over."""
 
     name: str
     pool_id: str
@@ -63,6 +65,8 @@ class Hooks:
 
 @dataclass(frozen=True)
 class Settings:
+    """The content of the file. `pool_id` is that of the pool which it belongs to."""
+
     pool_id: str
     peers: list[Peer] = field(default_factory=list)
     removed: list[RemovedPeer] = field(default_factory=list)
@@ -101,7 +105,7 @@ def _typed(kind: Any, value: object, what: str) -> Any:
 
 
 def parse_settings(content: bytes) -> Settings:
-    """Raises a ValueError that names what is wrong."""
+    """Parses the content of the file, or raises a ValueError that names what is wrong."""
     try:
         settings: Settings = _typed(Settings, json.loads(content), "the file")
     except json.JSONDecodeError as error:
@@ -129,7 +133,7 @@ def parse_settings(content: bytes) -> Settings:
 
 
 class SettingsFile:
-    """It is read again for each use, so an edit needs no remount."""
+    """Reads and replaces the file. Each use reads it again, so an edit needs no remount."""
 
     def __init__(self, directory: Path, pool_id: bytes) -> None:
         self.directory, self._path = directory, directory / SETTINGS_NAME

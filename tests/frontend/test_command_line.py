@@ -16,7 +16,11 @@ from lsfs.cli.application import app
 from tests.mount.files import MIB, noise
 from tests.mount.site import LSFS
 
-COMMANDS = [*get_command(app).commands, *(f"device {name}" for name in ("add", "replace", "remove", "grow"))]
+COMMANDS = [
+    f"{name} {inner}".strip()
+    for name, command in get_command(app).commands.items()
+    for inner in ("", *getattr(command, "commands", ()))
+]
 HOSTILE = '\x1b[2J[bold]"x"\\\n:smile:\u202e\udcff'
 
 

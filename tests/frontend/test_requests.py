@@ -14,7 +14,8 @@ from pathlib import Path
 import pytest
 import trio
 
-from lsfs.control.ownership import Opening, initialise, opened
+from lsfs.control.creation import create_on_members
+from lsfs.control.ownership import Opening, opened
 from lsfs.fuse import protocol
 from lsfs.fuse.channel import Channel
 from lsfs.fuse.filesystem import FileSystem
@@ -84,7 +85,7 @@ class Kernel:
 @contextlib.asynccontextmanager
 async def serving(directory):
     ours, device = socket.socketpair(type=socket.SOCK_SEQPACKET)
-    await initialise(directory, 256 * MIB, [], 0, "lz4", False)
+    await create_on_members(directory, 256 * MIB, compression="lz4")
     writeback = Writeback(Mount(directory / "unmounted", "fuse.lsfs", directory, Path("/"), 0))
     with device, trio.socket.from_stdlib_socket(ours) as end:
         async with opened(directory, Opening(64 * MIB, False)) as pool, trio.open_nursery() as nursery:
