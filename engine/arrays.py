@@ -37,6 +37,7 @@ def aligned_buffer(length: int) -> Octets:
 
 
 def words(*values: int) -> Words:
+    """Returns the values as an array."""
     return np.array(values, np.int64)
 
 
@@ -68,6 +69,7 @@ def consecutive(values: Words) -> list[tuple[int, int]]:
 
 
 def slices(values: Words, length: int) -> Iterator[Words]:
+    """Yields an array in consecutive parts of at most `length`."""
     for start in range(0, len(values), length):
         yield values[start : start + length]
 

@@ -13,7 +13,7 @@ Item = TypeVar("Item")
 
 @contextlib.asynccontextmanager
 async def nursery_of_one_error() -> AsyncIterator[trio.Nursery]:
-    """Is a nursery that raises the first of its tasks' errors in place of a group, unless one of them is a bug."""
+    """Opens a nursery that raises the first of its tasks' errors, or the whole group if one of them is a bug."""
     first: BaseException | None = None
     try:
         async with trio.open_nursery() as nursery:

@@ -11,6 +11,8 @@ from engine.watchdog import Watchdog
 
 
 class Context:
+    """Is given to every part of an open pool. A pool that is opened anew gets a new one."""
+
     def __init__(
         self,
         settings: Settings,

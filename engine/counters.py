@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 @dataclass(slots=True)
 class Counters:
+    """Counts of events and bytes, which only ever rise."""
+
     client_reads: int = 0
     client_writes: int = 0
     client_bytes_read: int = 0

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 @dataclass
 class Faults:
+    """The blocks, pages and regions whose reads have failed. Any part that meets a failure adds to it."""
+
     # Virtual blocks and pages whose stored bytes are wrong beyond repair. Each leaves its set when it is freed.
     lost_blocks: set[int] = field(default_factory=set)
     lost_pages: set[int] = field(default_factory=set)

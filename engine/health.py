@@ -14,6 +14,8 @@ RETRY_SECONDS = 1.0
 
 
 class Health:
+    """Knows why the pool takes no writes, if it takes none. `reason` is None while it is writable."""
+
     def __init__(self, read_only: bool, hides_names: bool = False) -> None:
         self._hides_names = hides_names
         self.opened_read_only = read_only
@@ -45,6 +47,7 @@ class Health:
             raise
 
     def require_writable(self) -> None:
+        """Raises ReadOnly or Stopped, with the reason, unless the pool takes writes."""
         if self.reason is not None:
             raise (ReadOnly if self.opened_read_only else Stopped)(self.reason)
 
@@ -88,6 +91,7 @@ class Chore:
         self._wakeup.wake()
 
     async def run(self) -> None:
+        """Tries again while a device or space is lacking. Any other failure stops the pool."""
         while self._health.reason is None:
             await self._wakeup.wait()
             try:

@@ -11,6 +11,8 @@ _LONGEST_PAUSE_SECONDS = 0.05
 
 
 class Pace:
+    """Holds work to a `share` of the time, for as long as `count_requests` shows that clients are being served."""
+
     def __init__(
         self,
         count_requests: Callable[[], int],

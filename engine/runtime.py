@@ -17,15 +17,20 @@ from engine.errors import Unavailable
 
 T = TypeVar("T")
 
-_BRIEF_SECONDS = 0.001
-_STALL_SECONDS = 0.016
+_MOST_CORES = 8
+# Commits are brief while their mean time is below the first. One that stalls counts as the second.
+_BRIEF_SECONDS, _STALL_SECONDS = 0.001, 0.016
+# The mean follows about so many of the latest commits.
+_MEAN_COMMITS = 8
 _READER_THREADS = 32
 _WATCH_SECONDS = 0.5
 
 
 class Runtime:
+    """The real threads, clocks and randomness of this process."""
+
     def __init__(self) -> None:
-        self.cores = min(8, len(os.sched_getaffinity(0)))
+        self.cores = min(_MOST_CORES, len(os.sched_getaffinity(0)))
         self._mean_commit_seconds = 2 * _BRIEF_SECONDS
         self._readers = trio.CapacityLimiter(_READER_THREADS)
 
@@ -78,12 +83,14 @@ class Runtime:
         return self._mean_commit_seconds < _BRIEF_SECONDS
 
     def run_timed(self, commit: Callable[[], None]) -> None:
+        """Blocking call. Runs a commit, and adds its time to the mean that `is_brief` goes by."""
         start = time.perf_counter()
         commit()
         seconds = min(time.perf_counter() - start, _STALL_SECONDS)
-        self._mean_commit_seconds += (seconds - self._mean_commit_seconds) / 8
+        self._mean_commit_seconds += (seconds - self._mean_commit_seconds) / _MEAN_COMMITS
 
     async def offload_brief(self, commit: Callable[[], None]) -> None:
+        """Runs a commit on this thread while commits are brief, and otherwise on a worker."""
         if self.is_brief:
             self.run_timed(commit)
         else:
@@ -95,7 +102,7 @@ class Runtime:
             return os.dup(file.fileno())
 
     def monotonic(self) -> float:
-        """Seconds on a clock that never jumps. Any thread may read it."""
+        """Returns the seconds on a clock that never jumps. Any thread may call it."""
         return time.monotonic()
 
     def now_ns(self) -> int:

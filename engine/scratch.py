@@ -1,4 +1,4 @@
-"""Notes of one walk over the pool, such as a word or a bit for each tree page, in bounded memory.
+"""What one walk over the pool must remember, such as a word or a bit for each tree page, in bounded memory.
 
 What does not fit goes to a temporary file that has no name, outside the pool, since that may be read-only or full.
 The file is made only when it is needed. It is encrypted if the pool is.
@@ -99,7 +99,7 @@ class ScratchRows:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     def _load(self, descriptor: int, number: int) -> Words:
-        """A repair is based on these rows, so each is verified."""
+        """Blocking call. Reads a row back and verifies it, since a repair is based on these rows."""
         try:
             stored = os.pread(descriptor, self._stored_bytes, number * self._stored_bytes)
         except OSError as error:

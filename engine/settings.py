@@ -21,6 +21,8 @@ def retained_bytes(memory_bytes: int) -> int:
 
 @dataclass(frozen=True)
 class Settings:
+    """The limits of one mount's caches and batches. `for_memory` derives them from `--memory`."""
+
     batch_blocks: int
     cached_pages: int
     translation_entries: int
@@ -38,11 +40,12 @@ class Settings:
 
     @property
     def ledger_bytes(self) -> int:
-        """The room for cached regions of the ledger. Like the next, it goes with that for translation entries."""
+        """The room for cached regions of the ledger, which is in proportion to that for translation entries."""
         return self.translation_entries * _TRANSLATION_ENTRY_BYTES // 4
 
     @property
     def unfiled_rows(self) -> int:
+        """How many changed rows of the ledger may wait in memory to be filed."""
         return self.translation_entries // 4
 
     @classmethod

@@ -35,6 +35,8 @@ class Call:
 
 
 class Watchdog:
+    """Keeps the device calls that are under way, with the time at which each began."""
+
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._calls: set[Call] = set()

@@ -35,6 +35,8 @@ _WHOLE = slice(0, BLOCK_BYTES)
 
 
 class BlockReader:
+    """Serves what the compiled read path leaves to the engine, and the reads that writes need."""
+
     def __init__(
         self, context: Context, metadata: Metadata, cache: WriteCache, trees: Tree, blocks: VirtualBlocks
     ) -> None:

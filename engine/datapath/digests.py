@@ -7,7 +7,10 @@ from engine.encoding import blocks as kernel
 
 
 class Digests:
-    """Except for a fragment, a slot does not change in its batch, so its digest may be taken before the flush."""
+    """Keeps a digest for each slot of an array of blocks.
+
+    Except for a fragment, a slot does not change in its batch, so its digest may be taken before the flush.
+    """
 
     def __init__(self, blocks: Octets, key: bytes | None) -> None:
         """`key` is that for the fingerprints of an encrypted pool."""
@@ -17,6 +20,7 @@ class Digests:
         self._known = np.zeros(len(blocks), np.bool_)
 
     def missing(self, slots: Words) -> Words:
+        """Returns those of the slots that have no digest yet."""
         return distinct(slots[~self._known[slots]])
 
     def take(self, slots: Words) -> None:

@@ -40,6 +40,8 @@ _RETRY_SECONDS = 0.1
 
 
 class Flusher:
+    """Flushes one batch at a time: in the background once it is half full, or for whoever waits for it."""
+
     def __init__(
         self,
         context: Context,

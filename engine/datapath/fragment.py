@@ -9,6 +9,8 @@ from engine.arrays import BLOCK_BYTES, Bytes, Mask, Octets
 
 @dataclass(slots=True)
 class Fragment:
+    """The bytes of one block, with a mask of those that are known."""
+
     data: Octets
     known: Mask
     # How many of the block's stored layers, from the top, `BlockReader.complete` has put beneath the known bytes.

@@ -35,6 +35,8 @@ _NUMBERS_PER_COPY = 4
 
 
 class Code(enum.IntEnum):
+    """The number in an operation's header that says what kind it is."""
+
     WRITE = 1
     ATTRIBUTES = 2
     CREATE = 3
@@ -52,7 +54,7 @@ class Code(enum.IntEnum):
 
 
 def encode_operation(sequence: int, operation: Operation) -> bytes:
-    """`engine.datapath.sequencer` gives writes the same encoding by itself, without the copy."""
+    """Returns the stored form. `engine.datapath.sequencer` gives writes the same one by itself, without the copy."""
     return encode_fields(sequence, *_fields(operation))
 
 

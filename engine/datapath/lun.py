@@ -32,7 +32,10 @@ def new_patch(root: int = 0) -> Map:
 
 @dataclass(eq=False, slots=True, weakref_slot=True)
 class Lun:
-    """The attributes are as clients see them, which may be ahead of the map. Bytes past the size are zeros."""
+    """A LUN's attributes, its trees and its blocks in the write cache.
+
+    The attributes are as clients see them, which may be ahead of the map. Bytes past the size are zeros.
+    """
 
     id: int
     size: int = 0

@@ -24,7 +24,10 @@ class _Target(NamedTuple):
 
 
 class MapChanges:
-    """`numbers` and `slots` list the blocks that need entries: the whole ones, and then two for each fragment."""
+    """Prepares and makes the changes to the map and the patch of one LUN.
+
+    `numbers` and `slots` list the blocks that need entries: the whole ones, and then two for each fragment.
+    """
 
     def __init__(
         self,
@@ -72,7 +75,7 @@ class MapChanges:
         each(lambda look: look(), looks)
 
     def apply(self, entries: Words, counted: Mask) -> None:
-        """Takes what `Reducer.store` has made of the blocks."""
+        """Changes the trees, given the entries that `Reducer.store` has made of the blocks."""
         trees, lun, count = self._trees, self.lun, len(self._whole)
         for start, stop in self._cleared:
             clear_blocks(trees, lun, start, stop - start)

@@ -23,6 +23,8 @@ from engine.storage.fetcher import Miss, Preparation
 
 
 class Order:
+    """Gives operations their turns, and runs the exclusive ones."""
+
     def __init__(
         self,
         context: Context,

@@ -33,6 +33,8 @@ _MOST_NOWAIT_BLOCKS = 257
 
 
 class Reader:
+    """Reads ranges of LUNs, either at once from memory or by waiting for whatever they need."""
+
     def __init__(
         self,
         context: Context,
@@ -105,7 +107,7 @@ class Reader:
             self._store.get_advice(first_cell_of(words(*sorted(missing))))
 
     async def read(self, lun: Lun, offset: int, length: int) -> Bytes:
-        """Raises Unavailable once some block of the range has given no answer for a while."""
+        """Returns a range, cut at the end of the LUN. Raises Unavailable if a block gives no answer for a while."""
         length = min(length, lun.size - offset)
         if length <= 0:
             return b""

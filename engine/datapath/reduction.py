@@ -36,6 +36,8 @@ class Incoming:
 
 
 class Plan(NamedTuple):
+    """Says which of the incoming blocks the pool has already, and which must be compressed and stored."""
+
     incoming: Incoming
     # By position, for first copies: the address that already holds it, or -1.
     addresses: Words
@@ -52,7 +54,10 @@ class Entries(NamedTuple):
 
 
 class Reducer:
-    """Only one plan at a time may be between `Packing.compress` and `store`, since they share a buffer."""
+    """Deduplicates incoming blocks, and stores the new ones.
+
+    Only one plan at a time may be between `Packing.compress` and `store`, since they share a buffer.
+    """
 
     def __init__(
         self,

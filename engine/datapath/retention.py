@@ -28,7 +28,7 @@ def last_retained(memory: memoryview) -> int:
 
 
 class Retention:
-    """It does nothing in a pool that was opened without such memory."""
+    """Keeps room in the shared memory, and reads it at recovery. Without such memory it does nothing."""
 
     def __init__(self, context: Context, metadata: Metadata, cache: WriteCache, log: WriteLog) -> None:
         self._journal, self._destager, self._roots = metadata.journal, metadata.destager, metadata.store.roots

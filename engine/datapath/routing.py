@@ -24,6 +24,8 @@ _DEFER_AFTER_SECONDS = 2.0
 
 
 class Router:
+    """Routes the blocks of each flush, and keeps the feature flag that says whether any file may have a patch."""
+
     def __init__(self, context: Context, flags: FeatureFlags, fetcher: Fetcher, trees: Tree) -> None:
         self._context = context
         self._flags = flags
@@ -48,7 +50,7 @@ class Router:
             self._blocked_since = None
 
     def patched(self, lun: Lun, numbers: Words) -> Mask:
-        """A look: which blocks have their leaf in the patch. Those must go there, since it overrides the map."""
+        """A look that returns which blocks have their leaf in the patch, which overrides the map. They go there."""
         if not lun.patch.root:
             return np.zeros(len(numbers), np.bool_)
         deferred: Mask = self._trees.entries(lun.patch, index_above(numbers), 1) != 0

@@ -38,6 +38,8 @@ def require_changeable(lun: Lun, end: int) -> None:
 
 
 class Writer:
+    """Admits, numbers and caches the operations that are not exclusive, for clients and for replay."""
+
     def __init__(
         self,
         context: Context,
@@ -83,6 +85,7 @@ class Writer:
             raise trio.WouldBlock
 
     async def write(self, lun: Lun, offset: int, data: Bytes, touch: bool = True) -> None:
+        """Writes any range, waiting for room. One that is longer than `piece_bytes` becomes several operations."""
         require_changeable(lun, offset + len(data))
         view = memoryview(data)
         for start in range(0, len(view), self.piece_bytes):

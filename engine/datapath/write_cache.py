@@ -71,7 +71,10 @@ class Hole(NamedTuple):
 
     @classmethod
     def of(cls, offset: int, length: int, size: int) -> "Hole":
-        """What lies past the size is zeros already, so a hole that reaches the end may as well go on beyond it."""
+        """Divides up a discard in a LUN of `size` bytes.
+
+        What lies past the size is zeros already, so a hole that reaches the end may as well go on beyond it.
+        """
         if offset >= size or not length:
             return cls([], [], range(0))
         end_block, reaches_end = -(-size // BLOCK_BYTES), offset + length >= size
@@ -86,6 +89,8 @@ class Hole(NamedTuple):
 
 
 class WriteCache:
+    """Owns the memory of both batches. Which slot holds a block is kept in its `Lun`."""
+
     def __init__(
         self, batch_blocks: int, batch_luns: int, views: Views, fingerprint_key: bytes | None
     ) -> None:
@@ -112,6 +117,7 @@ class WriteCache:
         return not self.active.luns and self.frozen is None
 
     def fits(self, lun: Lun, block_count: int) -> bool:
+        """Returns whether the active batch has room for so many more slots, and for this LUN."""
         batch = self.active
         return batch.block_count + block_count <= self.batch_blocks and (
             lun in batch.luns or len(batch.luns) < self._batch_luns
@@ -183,6 +189,7 @@ class WriteCache:
         self.fragment_flags[slots] = False
 
     def freeze(self) -> Batch:
+        """Makes the active batch the frozen one, and begins an empty batch in the other half of the memory."""
         require(self.frozen is None, "one batch is flushed before the next one freezes")
         batch = self.frozen = self.active
         self.active = Batch(self.batch_blocks + 2 * _FIRST_SLOT - batch.first_slot)

@@ -33,6 +33,8 @@ class Commits(Protocol):
 
 
 class WriteLog:
+    """Queues numbered operations in memory, commits them to the ring, and reads them back at recovery."""
+
     def __init__(
         self, context: Context, ring: Log, metadata: Metadata, drain: Callable[[bool], Awaitable[None]]
     ) -> None:
@@ -117,6 +119,7 @@ class WriteLog:
             sequencer.skip()
 
     def reached(self, sequence: int, durable: bool = True) -> bool:
+        """Returns whether a commit up to this operation would have nothing left to do."""
         return sequence <= max(self._flushed if durable else self.sequencer.logged, self._journal.durable.cut)
 
     async def commit(self, durable: bool = True, sequence: int | None = None) -> None:

@@ -37,6 +37,8 @@ class Runs(NamedTuple):
 
 
 class ChunkTable(PagedArray):
+    """Holds a record for each chunk, under an upper array of runs."""
+
     def __init__(self, store: PageStore, is_paged: bool) -> None:
         super().__init__(store, PageKind.INDEX_CHUNKS, PageKind.INDEX_RUNS, is_paged)
         # For each level that is being written: the row of its last run, and any page that is kept for it.

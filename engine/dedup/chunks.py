@@ -21,6 +21,8 @@ from engine.storage.fetcher import each
 
 BITS_PER_KEY = 10
 PAGE_TARGET_BYTES = 4096
+# The length of a filter is part of the format. It keeps a chunk's tuples to a small part of a slot.
+_MOST_FILTER_BYTES, _SLOT_BYTES_PER_FILTER_BYTE = 40960, 32
 _FILTER, _DIRECTORY, _FIRST_PAGE, _PAGES_PER_CHUNK = 0, 1, 2, 128
 # A directory's array and its place in a hash table take about this much memory.
 _DIRECTORY_BYTES = 800
@@ -33,7 +35,7 @@ class Chunks:
         self._counters = context.counters
         self._store = store
         self.table = ChunkTable(store, is_paged)
-        self.filter_bytes = min(40960, slot_bytes // 32)
+        self.filter_bytes = min(_MOST_FILTER_BYTES, slot_bytes // _SLOT_BYTES_PER_FILTER_BYTE)
         self.tuples_per_chunk = self.filter_bytes * 8 // BITS_PER_KEY
         self.memory_bytes_each = self.filter_bytes + _DIRECTORY_BYTES
         frames = max(1, context.settings.filter_bytes // self.memory_bytes_each)

@@ -32,7 +32,7 @@ _NOT_READ, _NONE_HIDDEN, _ALL_HIDDEN, _SHARED_ROWS = range(4)
 
 
 class Overlay(SummarizedArray):
-    """Indexes are the numbers of ranges, which are those of their pages of counts."""
+    """Holds a mark for each range, at the index that is the number of the range's page of counts."""
 
     UNKNOWN = UNINDEXED | _GENERATION
 

@@ -22,7 +22,7 @@ def sorted_together(runs: list[Words]) -> Words:
 
 
 def are_repeated(keys: Words) -> Mask:
-    """Takes sorted keys, and marks each that has an equal."""
+    """Marks each of the sorted keys that has an equal."""
     repeats: Mask = ~run_starts(keys)
     repeats[:-1] |= repeats[1:].copy()
     return repeats
@@ -34,6 +34,7 @@ def are_unlike_previous(rows: Words) -> Mask:
 
 
 def repeated_rows(runs: list[Words]) -> Words:
+    """Returns, in order, the rows whose key comes with more than one address."""
     rows = sorted_together(runs)
     rows = rows[are_repeated(rows[:, 0])]
     rows = rows[are_unlike_previous(rows)]
@@ -41,7 +42,7 @@ def repeated_rows(runs: list[Words]) -> Words:
 
 
 def _unless_unreadable(look: Callable[[], T], instead: T) -> T:
-    """What cannot be read is passed over, unless it may soon answer again."""
+    """Returns what a look does, or `instead` if that cannot be read and will not soon answer again."""
     try:
         return look()
     except (Corruption, Unavailable) as error:
@@ -51,7 +52,7 @@ def _unless_unreadable(look: Callable[[], T], instead: T) -> T:
 
 
 class KeyScan:
-    """It keeps only a key as its place, so levels may be written and merged while it goes on.
+    """Reads all levels side by side. Its position is only a key, so levels may be written and merged meanwhile.
 
     Its rows are a key, an address and the generation of their level. They include hidden ones, since asking the
     overlay about every row would read it at random. `are_visible` tells for the few whose keys repeat.

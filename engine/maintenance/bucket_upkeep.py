@@ -37,6 +37,8 @@ DELETED_OUTBOX = (
 
 
 class BucketUpkeep:
+    """Runs that work, and serves the commands that concern the bucket: sync, gc and grow."""
+
     def __init__(
         self,
         context: Context,
@@ -47,11 +49,8 @@ class BucketUpkeep:
     ) -> None:
         self._context, self._runtime = context, context.runtime
         self.storage, self.publisher = storage, publisher
-        self._requests, self._copies, self._trash = (
-            storage.link.requests,
-            storage.link.copies,
-            publisher.trash,
-        )
+        self._requests, self._copies = storage.link.requests, storage.link.copies
+        self._trash = publisher.trash
         self._log, self._forget_placements = log, forget_placements
         self._emptying = trio.Lock()
         self.has_lost_outbox = False
@@ -118,7 +117,7 @@ class BucketUpkeep:
             await self._trash.store_lists()
 
     async def _publish_or_make_room(self) -> None:
-        """What earlier mounts have listed can go without a publication, and may be what fills the store."""
+        """Publishes. If the store is full it deletes what earlier mounts have listed, which needs no publication."""
         try:
             await self.publisher.publish()
         except RequestFailed as failure:

@@ -18,6 +18,8 @@ def new_block_cache(settings: Settings) -> BlockCache:
 
 
 class CacheSizing:
+    """Is a background task that resizes the block cache once a second."""
+
     def __init__(self, settings: Settings, blocks: BlockCache, store: PageStore, index: Index) -> None:
         self._settings = settings
         self._blocks = blocks

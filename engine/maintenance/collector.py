@@ -74,7 +74,7 @@ class Collector:
             self._context.health.notify()
 
     async def _round_if_welcome(self) -> bool:
-        """What a round writes would only keep the writers waiting longer for a backlog."""
+        """Runs a round, unless what that writes would only keep the writers waiting longer for a backlog."""
         return (self._space.starved or not self._segments.is_backlogged) and await self.round(self._effort)
 
     async def round(self, effort: Effort) -> bool:

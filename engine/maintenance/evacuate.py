@@ -28,6 +28,9 @@ from engine.storage.descriptors import STRIPED_KINDS, Kind
 from engine.storage.fetcher import each
 from engine.storage.stores import Contents
 
+# Moving so many blocks, each with two deltas, counts as one page of a transaction.
+_BLOCKS_PER_STEP_PAGE = 128
+
 
 class _PageMove(NamedTuple):
     page: int
@@ -85,7 +88,7 @@ class Evacuator:
         self._context = context
         self._segments, self._segment_reader = metadata.segments, metadata.segment_reader
         self._store, self._destager, self._fetcher = metadata.store, metadata.destager, metadata.fetcher
-        self._slice_blocks = min(SLICE_BLOCKS, metadata.destager.step_pages * 128)
+        self._slice_blocks = min(SLICE_BLOCKS, metadata.destager.step_pages * _BLOCKS_PER_STEP_PAGE)
         self._blocks = blocks
         self._inventory = inventory
         self._codec = codec

@@ -23,6 +23,8 @@ _SLOT_BYTES_PER_REGION_BYTE = 16
 
 
 class Paging:
+    """Knows all paged arrays of a pool, and whether each is stored as its features ask."""
+
     def __init__(
         self,
         context: Context,

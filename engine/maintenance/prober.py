@@ -53,7 +53,7 @@ class Prober:
             if trio.current_time() >= due:
                 pause = min(2 * pause, _LONGEST_PAUSE_SECONDS) if await self._retry() else _TICK_SECONDS
                 due = trio.current_time() + pause - _TICK_SECONDS
-            await self._publish()
+            await self._record_faults()
 
     async def _probe_members(self) -> bool:
         """Probes the members that are down.
@@ -102,7 +102,7 @@ class Prober:
         if self._blocks.counts.get(words(address), missing=1)[0] > 0:
             self._reader.virtual_block(address)
 
-    async def _publish(self) -> None:
+    async def _record_faults(self) -> None:
         """Logs new loss or unreadable sectors, and stores a change in the labels for the next mount."""
         faults = self._faults
         if faults.has_loss and not self._logged_loss:

@@ -32,6 +32,7 @@ from engine.keys.cipher import Purpose
 from engine.metadata.recovery import Metadata
 from engine.patience import REQUEST_SECONDS
 from engine.storage.descriptors import Kind
+from engine.storage.label import Label
 
 log = logging.getLogger("lsfs")
 
@@ -53,16 +54,15 @@ class _Publication:
 
 
 class Publisher:
+    """Publishes in the background and on request, one publication at a time."""
+
     def __init__(
         self, context: Context, storage: BucketStorage, metadata: Metadata, log: WriteLog, cache: WriteCache
     ) -> None:
         self._context, self._runtime = context, context.runtime
         self._members, self._segments, self._outbox = storage.members, storage.segments, storage.outbox
-        self._logs, self._requests, self._ownership = (
-            storage.logs,
-            storage.link.requests,
-            storage.link.ownership,
-        )
+        self._logs = storage.logs
+        self._requests, self._ownership = storage.link.requests, storage.link.ownership
         self._copies, self._destager = storage.link.copies, metadata.destager
         self._journal, self._log, self._cache = metadata.journal, log, cache
         self.trash = Trash(context, self._requests, self._ownership, self._in_use)
@@ -104,18 +104,18 @@ class Publisher:
     def is_behind(self) -> bool:
         """Whether something is durable here that the bucket lacks."""
         head = self._ownership.head
-        return bool(
-            self._pending or self._segments.awaits_publication or self._segments.dropped or self._starts_anew
-        ) or (
-            (head.progress, head.label)
-            != (
-                self._progress(head.progress.order),
-                published_label(self._members.label, self._members.features),
-            )
-        )
+        if self._pending or self._segments.awaits_publication or self._segments.dropped or self._starts_anew:
+            return True
+        return head.progress != self._progress(head.progress.order) or head.label != self._label()
+
+    def _label(self) -> Label:
+        return published_label(self._members.label, self._members.features)
 
     async def _in_use(self) -> Words:
-        """A segment that is dropped during the scan is among the others at its end, unless it is in the trash."""
+        """Returns, in order, the marks of all objects that the pool still needs or has yet to hand to the trash.
+
+        A segment that is dropped during the scan is among the others at its end, unless it is in the trash.
+        """
         descriptors, skipped = self._segments.descriptors, list[int]()
         marks = [rows.ids[:, 0].copy() async for rows in descriptors.scan(skipped, *Kind)]
         if skipped:
@@ -180,23 +180,16 @@ class Publisher:
     async def _take(self) -> _Publication:
         while True:
             old, logs, taken_at = self._ownership.head, self._logs, self._runtime.monotonic()
-            progress, dropped_count = (
-                self._progress(self._segments.written_order),
-                len(self._segments.dropped),
-            )
+            progress = self._progress(self._segments.written_order)
+            dropped_count = len(self._segments.dropped)
             self._outbox.promise(progress.order)
-            head = replace(
-                old, label=published_label(self._members.label, self._members.features), progress=progress
-            )
+            head = replace(old, label=self._label(), progress=progress)
             tails = self._tails()
             starts, boot_side = (max(tails[0], old.batched[0]), max(tails[1], old.batched[1])), b""
             starts_anew, self._starts_anew = self._starts_anew, False
             if starts_anew or not self._may_extend(old, progress):
-                head, starts, boot_side = (
-                    replace(head, batches=(), batched=(0, 0)),
-                    tails,
-                    logs.boot.newest()[1],
-                )
+                head = replace(head, batches=(), batched=(0, 0))
+                starts, boot_side = tails, logs.boot.newest()[1]
             ends = (progress.journal_end, max(starts[1], progress.write_log_end))
             if batch := await self._runtime.offload(partial(export_batch, logs, boot_side, starts, ends)):
                 break

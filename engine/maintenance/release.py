@@ -24,6 +24,8 @@ from engine.storage.fetcher import each
 
 # Small enough that a request never waits more than a millisecond or so for a step.
 _STEP_PAGES = 16
+# Erasing so many fingerprints, each with one delta, counts as one page of a step.
+_FINGERPRINTS_PER_STEP_PAGE = 16
 
 
 class Releaser:
@@ -65,7 +67,7 @@ class Releaser:
             await self._pace.give_way()
             await self._destager.room()
             with self._store.transaction():
-                self._blocks.forget_damaged(self._step_pages * 16)
+                self._blocks.forget_damaged(self._step_pages * _FINGERPRINTS_PER_STEP_PAGE)
 
     async def release(self) -> None:
         """Frees all that is unreferenced now, except what the batch being flushed has matched.
@@ -79,7 +81,7 @@ class Releaser:
             await self._release_all(partial(self._may_go_on, self.freed_count))
 
     async def _may_go_on(self, freed_before: int) -> bool:
-        """Comes before each step."""
+        """Gives way to clients before a step, and returns False if release must pause for the collector."""
         self.paused = self.paused or (self.freed_count > freed_before and self._space.is_reserve_low)
         if not self.paused:
             await self._pace.give_way()

@@ -28,6 +28,8 @@ from engine.volumes.deferred import Merger
 
 @dataclass
 class ScrubReport:
+    """What a scrub has read and healed, and what it found damaged or unreadable."""
+
     segments: int = 0
     bytes_read: int = 0
     healed_sectors: int = 0
@@ -73,11 +75,8 @@ class Scrubber:
         self._blame = blame
 
     async def scrub(self, progress: Callable[[int, int], None]) -> ScrubReport:
-        counters, descriptors, faults = (
-            self._context.counters,
-            self._segments.descriptors,
-            self._context.faults,
-        )
+        counters, faults = self._context.counters, self._context.faults
+        descriptors = self._segments.descriptors
         report, damaged, unreadable = ScrubReport(), Failures(), Failures()
         healed, read = counters.sectors_healed + counters.copies_healed, counters.device_bytes_read
         suspects = [*faults.lost_blocks, *faults.unreadable_blocks]

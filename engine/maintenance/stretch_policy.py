@@ -16,7 +16,7 @@ _BEST = 2
 
 
 class Windows:
-    """Serves one tier."""
+    """Chooses the windows of one tier, and remembers which stretches had no victims."""
 
     def __init__(self) -> None:
         # For each purpose, what each stretch had to gain when it was found to have no victims, or 0.

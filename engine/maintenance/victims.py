@@ -27,6 +27,8 @@ _MOST_WINDOWS = {Effort.BUSY: 1, Effort.IDLE: 16}
 
 
 class Victims:
+    """Chooses victims, and remembers the segments that earlier rounds could not empty."""
+
     def __init__(self, context: Context, segments: SegmentStore, space: Space) -> None:
         self._pace = context.pace
         self._segments, self._descriptors, self._space = segments, segments.descriptors, space
@@ -45,7 +47,7 @@ class Victims:
             self.forget()
 
     def forget(self) -> None:
-        """Does the same, and has all stretches searched again."""
+        """Makes the segments that could not be read candidates again, and has all stretches searched anew."""
         self.unreadable.clear()
         for windows in self._windows:
             windows.forget()

@@ -46,6 +46,7 @@ class Counts:
 
     @property
     def high(self) -> int:
+        """One more than the highest item that the pages of counts cover."""
         return len(self.summaries) * PAGE_CELLS
 
     @property
@@ -53,6 +54,7 @@ class Counts:
         return self.summaries.used
 
     def get(self, items: Words, missing: int) -> Words:
+        """A look that returns the cells of items, with `missing` for those on a damaged page."""
         return self._store.get(self.first_cell + items, missing)
 
     def prepare(self, count: int) -> None:

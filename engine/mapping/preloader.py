@@ -27,6 +27,8 @@ _PAGES_PER_LOOK = 64
 
 
 class Preloader:
+    """Is a background task that preloads once, if a front end asks for it."""
+
     def __init__(self, context: Context, metadata: Metadata, trees: Tree, blocks: VirtualBlocks) -> None:
         self._context = context
         self._store, self._fetcher = metadata.store, metadata.fetcher

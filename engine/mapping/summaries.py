@@ -29,7 +29,7 @@ MOST_USED_IF_SPARSE = PAGE_CELLS // 2
 
 
 class Summaries(SummarizedArray):
-    """Indexes are the numbers of pages of counts."""
+    """Holds a summary for each page of counts, at the index that is the number of that page."""
 
     UNKNOWN = ANY_SUSPECT
 

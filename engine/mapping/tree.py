@@ -42,7 +42,7 @@ _PRIVATE = UNREFERENCED + 1
 
 
 @dataclass
-class _Tier:
+class _PathLevel:
     """The pages of one level that a change passes through."""
 
     prefixes: Words
@@ -119,10 +119,12 @@ class Tree:
         return weights
 
     def reference(self, entries: Words) -> None:
+        """Adds a reference to each block and page that these entries name."""
         self._block_counts.increment(target_of(entries[tagged(entries, BLOCK)]))
         self.counts.increment(target_of(entries[tagged(entries, PAGE)]))
 
     def unreference(self, entries: Words) -> None:
+        """Takes a reference from each block and page that these entries name."""
         self._block_counts.decrement(target_of(entries[tagged(entries, BLOCK)]))
         self.counts.decrement(target_of(entries[tagged(entries, PAGE)]))
 
@@ -230,12 +232,12 @@ class Tree:
         return pages
 
     @staticmethod
-    def _cells_in(tier: _Tier, indexes: Words) -> Words:
-        return _cells(tier.pages[tier.prefixes.searchsorted(index_above(indexes))], indexes)
+    def _cells_in(step: _PathLevel, indexes: Words) -> Words:
+        return _cells(step.pages[step.prefixes.searchsorted(index_above(indexes))], indexes)
 
-    def _own_path(self, tree: Map, indexes: Words, level: int) -> list[_Tier]:
+    def _own_path(self, tree: Map, indexes: Words, level: int) -> list[_PathLevel]:
         """Makes private, from the root down, every page that holds or leads to these entries."""
-        path: list[_Tier] = []
+        path: list[_PathLevel] = []
         for at in range(tree.height, level - 1, -1):
             prefixes = index_above(indexes, at - level + 1)
             prefixes = prefixes[run_starts(prefixes)]
@@ -243,7 +245,7 @@ class Tree:
             pointers = words(tree.root) if parents is None else self._store.get(parents)
             pages, gained = self._own(pointers, at)
             self._point(tree, parents, PAGE | pages, PAGE | pages != pointers)
-            path.append(_Tier(prefixes, pages, parents, gained))
+            path.append(_PathLevel(prefixes, pages, parents, gained))
         return path
 
     def _point(self, tree: Map, parents: Words | None, pointers: Words, which: Mask) -> None:
@@ -277,17 +279,17 @@ class Tree:
             self._counters.tree_pages_copied += len(images)
         return pages, gained
 
-    def _settle(self, tree: Map, path: list[_Tier], indexes: Words, gains: Words, prune: bool) -> None:
+    def _settle(self, tree: Map, path: list[_PathLevel], indexes: Words, gains: Words, prune: bool) -> None:
         """Carries changes of weight up the path, and detaches the pages that now map nothing."""
-        for tier in reversed(path):
+        for step in reversed(path):
             indexes, gains = totals(index_above(indexes), gains)
             if gains.any():
-                self._store.add(WEIGHTS + tier.pages[gains != 0], gains[gains != 0])
+                self._store.add(WEIGHTS + step.pages[gains != 0], gains[gains != 0])
             if prune:
                 empty = np.array(
-                    [not self._store.page(FIRST_PAGE + page).any() for page in tier.pages.tolist()]
+                    [not self._store.page(FIRST_PAGE + page).any() for page in step.pages.tolist()]
                 )
-                self._point(tree, tier.parents, tier.pages * 0, empty)
-                self.counts.decrement(tier.pages[empty])
-            gains = gains + tier.gained
+                self._point(tree, step.parents, step.pages * 0, empty)
+                self.counts.decrement(step.pages[empty])
+            gains = gains + step.gained
         tree.mapped_blocks += int(gains[0])

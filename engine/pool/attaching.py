@@ -53,7 +53,7 @@ async def create_in_bucket(
     owner: tuple[int, int],
     key_slots: tuple[KeySlot, ...] = (),
 ) -> Head:
-    """An empty pool has no segment yet, so one conditional write makes it."""
+    """Makes an empty pool under an empty prefix. It has no segment yet, so one conditional write makes it."""
     runtime, home = context.runtime, site.home
     requests = Requests(site.store, runtime)
     await insistently(partial(_require_empty, requests))

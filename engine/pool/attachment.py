@@ -18,6 +18,8 @@ _MOST_FILE_BYTES = 1 << 16
 
 @dataclass(frozen=True)
 class Attachment:
+    """The settings in that file: where the pool's bucket is, and how this host uses it."""
+
     url: str
     endpoint: str | None
     region: str | None

@@ -19,6 +19,8 @@ from engine.storage.label import MAGIC
 
 
 class BucketDirectory:
+    """Keeps the logs, the outbox and the cache as files in one directory."""
+
     def __init__(self, directory: Path, attachment: Attachment) -> None:
         self._directory, self._attachment = directory, attachment
         self._logs, self._new_logs, self._outbox, self._cache, self._view = (
@@ -75,7 +77,7 @@ class BucketDirectory:
             sync_directory(self._directory)
 
     def set_logs_aside(self) -> str:
-        """They become a directory that can be mounted read-only."""
+        """Moves the logs and the outbox into a directory that can be mounted read-only, and returns its path."""
         stem = time.strftime("set-aside-%Y%m%dT%H%M%SZ", time.gmtime())
         names = (f"{stem}-{number}" if number else stem for number in itertools.count())
         # One without logs was begun before a crash, and may have the outbox already.
@@ -128,7 +130,7 @@ class BucketDirectory:
             return _Scratch(file.name)
 
     def save_view(self, view: bytes | None) -> None:
-        """It needs no flush, since it is read again only while the mount lasts."""
+        """Stores or removes the view, without a flush, since it is read again only while the mount lasts."""
         with self._refusing(self._view):
             if view is None:
                 self._view.unlink(missing_ok=True)

@@ -57,6 +57,7 @@ class Raced(Unavailable):
 
 
 async def insistently(work: Callable[[], Awaitable[T]]) -> T:
+    """Repeats `work` for a few seconds while the bucket gives no answer, or another host gets in its way."""
     deadline = trio.current_time() + _PATIENCE_SECONDS
     while True:
         try:
@@ -69,7 +70,7 @@ async def insistently(work: Callable[[], Awaitable[T]]) -> T:
 
 
 def own_context(context: Context) -> Context:
-    """Returns one for work on logs that are not open yet, which may write even if the pool will not."""
+    """Returns a context for work on logs that are not open yet, which may write even if the pool will not."""
     return Context(context.settings, context.runtime, master_key=context.cipher.master_key)
 
 
@@ -112,7 +113,7 @@ def open_copies(
 
 
 class LocalLogs(NamedTuple):
-    """What this host's logs are to a head."""
+    """This host's logs, if it has any: whether they continue a head, and whether they may hold more than it."""
 
     members: Members | None
     continues: bool
@@ -146,14 +147,14 @@ async def local_logs(context: Context, site: Site, head: Head, read_only: bool) 
 
 
 def _reaches(logs: Logs, progress: Progress) -> bool:
-    """Returns False for an old copy of the owner's directory, whose token is the right one."""
+    """Returns whether logs hold all that was published. An old copy of the owner's has only the right token."""
     if (journal_end := logs.journal.farthest()) != progress.journal_end:
         return journal_end > progress.journal_end
     return not progress.write_log_end or logs.write_log.farthest() >= progress.write_log_end
 
 
 async def replace_logs(context: Context, site: Site, published: Published, local: LocalLogs) -> str | None:
-    """Returns where the old logs went, if they may hold something that was never published."""
+    """Installs logs made from what was published. Returns where the old ones went, if they may hold more."""
     with contextlib.closing(site.home.new_logs(published.head.label.member_bytes)) as device:
         restore_logs(own_context(context), published, device, is_kept=True)
     place = site.home.set_logs_aside() if local.has_unpublished else None

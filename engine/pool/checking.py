@@ -17,7 +17,7 @@ def new_checker(pool: Pool, repair: bool) -> Checker:
 
 
 async def check_pool(pool: Pool, repair: bool, progress: Callable[[int, int], None]) -> CheckReport:
-    """Raises Unavailable if a whole device gives no answer."""
+    """Runs `lsfs check`, and returns its report. Raises Unavailable if a whole device gives no answer."""
 
     async def check() -> CheckReport:
         checker = new_checker(pool, repair)

@@ -137,7 +137,7 @@ def _no_pool(directory: Path, vacant_links: list[Path]) -> Refused:
 
 
 def create_file(path: Path, directory: Path) -> None:
-    """It goes to the pool's owner, who could not open the pool again if root's addition were root's."""
+    """Creates an empty file for the pool's owner, who could not open the pool if a file added by root were root's."""
     descriptor = os.open(path, os.O_CREAT | os.O_EXCL, 0o600)
     with contextlib.suppress(OSError):
         pool = directory.stat()

@@ -14,6 +14,8 @@ from engine.storage.reads import Reads
 
 
 class Foundation(NamedTuple):
+    """The stores of an open pool, and the metadata that has been recovered from them."""
+
     storage: MemberStorage | BucketStorage
     metadata: Metadata
 

@@ -164,7 +164,7 @@ async def _background(pool: Pool, mode: Mode) -> AsyncIterator[None]:
 
 
 async def _close(pool: Pool) -> None:
-    """Raises if some acknowledged operation is not durable, or in a bucket not published."""
+    """Makes all operations durable, and in a bucket publishes them. It raises if some acknowledged one is not."""
     publisher = pool.bucket.publisher if pool.bucket and not pool.context.health.opened_read_only else None
     try:
         await _close_locally(pool)
@@ -192,7 +192,7 @@ async def _close_locally(pool: Pool) -> None:
 
 
 async def _tidy_up(pool: Pool) -> None:
-    """Leaves to the next mount whatever needs something that gives no answer."""
+    """Empties the logs and marks the pool clean. Whatever gives no answer is left to the next mount."""
     metadata = pool.metadata
     steps: list[Callable[[], Awaitable[None]]] = [
         pool.storage.heal_reported,

@@ -63,6 +63,8 @@ from engine.volumes.snapshots import Snapshots
 
 
 class Pool:
+    """Holds the parts of one open pool. `engine.pool.lifecycle.open_pool` recovers it and starts its tasks."""
+
     def __init__(
         self, context: Context, foundation: Foundation, on_dismissed: Callable[[Member], None] | None = None
     ) -> None:

@@ -25,6 +25,8 @@ from engine.volumes.replay import replay
 
 
 class Mode(enum.Enum):
+    """What a pool is opened for."""
+
     NORMAL = enum.auto()
     # Writable, but with no release or collection, since the counts that they trust may be wrong.
     REPAIR = enum.auto()
@@ -39,6 +41,7 @@ async def recover(
     on_dismissed: Callable[[Member], None] | None,
     link: Link | None,
 ) -> Pool:
+    """Returns the pool with all its logged operations done again, or refuses with advice for the owner."""
     try:
         return await _recover(context, members, mode, on_dismissed, link)
     except Unavailable as error:
@@ -96,7 +99,10 @@ async def _recover(
 
 
 def _require_not_rolled_back(pool: Pool, mode: Mode) -> None:
-    """Old logs are as authentic as new ones. Only the labels of an encrypted pool can tell them apart."""
+    """Refuses a journal that is older than the labels of an encrypted pool say.
+
+    Old logs are as authentic as new ones, so only the labels can tell them apart.
+    """
     label = pool.members.label
     if pool.metadata.store.roots.checkpoint < label.checkpoint_floor and not pool.no_answer:
         problem = "the journal is older than the labels, so it was damaged or replaced"
@@ -110,7 +116,7 @@ def _require_not_rolled_back(pool: Pool, mode: Mode) -> None:
 
 
 def _require_all_published(pool: Pool, link: Link) -> None:
-    """Repairing local logs that are damaged would give up, in the bucket too, what the bucket still has whole."""
+    """Refuses local logs that lack what was published. Repairing them would give that up in the bucket too."""
     published = link.ownership.head.progress
     if (
         pool.log.recovered < published.sequence

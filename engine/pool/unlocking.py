@@ -45,7 +45,7 @@ class Unlocking:
         return readings
 
     def _unlock_most(self, locked: list[LabelReading]) -> list[LabelReading]:
-        """A stray member of another pool may have the same passphrase. The pool with the most members counts."""
+        """Unlocks the pool with most members here, since a stray member of another may have the same passphrase."""
         pools: list[_Opened] = []
         others = locked
         while slots := [slot for reading in others for slot in reading.key_slots]:
@@ -69,7 +69,7 @@ class Unlocking:
         return best.readings
 
     def require_current_slot(self, readings: Sequence[LabelReading]) -> None:
-        """A member that has been away may still have the slot of a passphrase that was removed."""
+        """Refuses a passphrase that was removed, whose slot a member that has been away may still have."""
         labels = [claim.label for reading in readings if (claim := reading.claim)]
         newest = max((label.generation for label in labels), default=0)
         current = [slot for label in labels if label.generation >= newest - 1 for slot in label.key_slots]

@@ -40,6 +40,8 @@ class Outcome:
 
 
 class Applier:
+    """Carries out exclusive operations. Each was checked when it was built, so none is refused here."""
+
     def __init__(self, catalog: Catalog, trees: Tree, views: Views, flusher: Flusher) -> None:
         self._catalog = catalog
         self._trees = trees
@@ -71,7 +73,7 @@ class Applier:
         return operation
 
     def apply(self, operation: ExclusiveOperation) -> Outcome:
-        """Runs within a transaction, while the write cache is empty."""
+        """Does an operation. It must run within a transaction, while the write cache is empty."""
         outcome = Outcome()
         match operation:
             case Create():

@@ -42,10 +42,13 @@ _NAME_CELLS = 32
 _NOTE_CELLS = NOTE_BYTES // 8
 # The pages of so many inodes yet to be made are preloaded too.
 _SPARE_INODES = 64
+_RECENT_INODES = 4096
 _INODES, _NAMES, _HEADS = (kind.first_cell for kind in (PageKind.INODES, PageKind.NAMES, PageKind.BUCKETS))
 
 
 class Catalog:
+    """Loads and stores inodes, their names and their notes. Its methods that read are looks."""
+
     def __init__(self, store: PageStore, pool_id: bytes) -> None:
         self._store = store
         self._roots = store.roots
@@ -53,7 +56,7 @@ class Catalog:
         self._hash_key = pool_id * 2
         # One object for an inode as long as anything refers to it, and recent ones a little longer.
         self._loaded: weakref.WeakValueDictionary[int, Inode] = weakref.WeakValueDictionary()
-        self._recent: deque[Inode] = deque(maxlen=4096)
+        self._recent: deque[Inode] = deque(maxlen=_RECENT_INODES)
         # Directories stay, so that the path of an open file needs no device.
         self._directories: dict[int, Inode] = {}
         # The inodes that have a patch, as far as they have been loaded.
@@ -116,8 +119,8 @@ class Catalog:
         return self._store.page(page_of(cell))[index_of(cell) :][:count].tobytes()
 
     def has_note(self, number: int) -> bool:
-        """A look that does not load the inode."""
-        return bool(self._link(number, NOTE))
+        """A look that returns whether an inode has a note, without loading the inode."""
+        return bool(self._read_field(number, NOTE))
 
     def read_note(self, note: int) -> bytes:
         """A look that returns the content of a note."""
@@ -129,7 +132,10 @@ class Catalog:
             self._store.is_readable(page_of(PageKind.NOTES.first_cell + _NOTE_CELLS * note))
 
     def set_note(self, inode: Inode, note: int, content: bytes) -> None:
-        """A page of notes that gives no answer is written blindly, and one that is damaged is begun anew."""
+        """Gives an inode a note, or with number 0 takes its note away.
+
+        A page of notes that gives no answer is written blindly, and one that is damaged is begun anew.
+        """
         if inode.note != note:
             self.noted.pop(inode.note, None)
             inode.note = note
@@ -146,7 +152,7 @@ class Catalog:
             blake3(parent.to_bytes(4, "little") + name, key=self._hash_key).digest(4), "little"
         )
 
-    def _link(self, number: int, link: LinkField) -> int:
+    def _read_field(self, number: int, link: LinkField) -> int:
         """Returns one field of an inode's record, which is much quicker than loading the inode."""
         return link.read(self._store.cell(_INODES + RECORD_CELLS * (number % FIELD_LIMIT) + link.cell))
 
@@ -155,7 +161,7 @@ class Catalog:
             if not first:
                 return
             yield first
-            first = self._link(first, link)
+            first = self._read_field(first, link)
         raise Corruption("a list in the catalog runs in a circle")
 
     def _bucket(self, name_hash: int) -> Iterator[int]:
@@ -164,7 +170,10 @@ class Catalog:
     def lookup(self, parent: int, name: bytes) -> Inode | None:
         name_hash = self.name_hash(parent, name)
         for number in self._bucket(name_hash):
-            is_likely = self._link(number, NAME_HASH) == name_hash and self._link(number, PARENT) == parent
+            is_likely = (
+                self._read_field(number, NAME_HASH) == name_hash
+                and self._read_field(number, PARENT) == parent
+            )
             if is_likely and self.get(number).name == name:
                 return self.get(number)
         return None
@@ -243,7 +252,7 @@ class Catalog:
         return inode
 
     def free(self, inode: Inode) -> None:
-        """It is unlinked, and its trees are empty. The object stays dead even if its number is used again."""
+        """Frees an inode that is unlinked and has empty trees. Its object stays dead even if the number is reused."""
         inode.set_attributes(Attributes())
         inode.writable = False
         self._count(inode, inode.attributes())

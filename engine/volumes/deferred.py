@@ -44,6 +44,8 @@ _INODES_PER_LOOK = 256
 
 
 class Merger:
+    """Empties patches, in the background or for an operation that needs a file to have none."""
+
     def __init__(
         self,
         context: Context,

@@ -5,7 +5,7 @@ import struct
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from engine.datapath.lun import MAX_LUN_BYTES, Attributes, Lun, new_patch
+from engine.datapath.lun import MAX_LUN_BYTES, MAX_NAME_BYTES, Attributes, Lun, new_patch
 from engine.errors import Corruption
 from engine.mapping.entries import MAX_HEIGHT, Map
 
@@ -39,7 +39,10 @@ NOTE = LinkField(12, 32)
 
 @dataclass(eq=False, slots=True)
 class Inode(Lun):
-    """Free if its mode is 0. There are no hard links, so the name and the place in a directory are here too."""
+    """An inode in memory, which is free if its mode is 0.
+
+    There are no hard links, so the name and the place in a directory are here too.
+    """
 
     generation: int = 0
     is_snapshot: bool = False
@@ -96,7 +99,7 @@ def decode_inode(number: int, record: bytes, name: bytes) -> Inode:
     size, mode, uid, gid, atime, mtime, ctime, root, mapped, generation, height, snapshot, length, *rest = (
         _RECORD.unpack(record)
     )
-    if not 0 <= size <= MAX_LUN_BYTES or height > MAX_HEIGHT or length > 255 or mode >> 16:
+    if not 0 <= size <= MAX_LUN_BYTES or height > MAX_HEIGHT or length > MAX_NAME_BYTES or mode >> 16:
         raise Corruption(f"inode {number} is impossible")
     inode = Inode(number, size, mode, uid, gid, atime, mtime, ctime, Map(root, height, mapped))
     inode.generation, inode.is_snapshot, inode.name = generation, bool(snapshot), name[:length]

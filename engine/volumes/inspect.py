@@ -27,7 +27,10 @@ _WINDOW = 1 << 22
 
 
 class Inspector:
-    """Except for `seek_nowait` it sees only what has been flushed, so callers drain the write cache first."""
+    """Finds holes, differences and a LUN's own space.
+
+    Except for `seek_nowait` it sees only what has been flushed, so callers drain the write cache first.
+    """
 
     def __init__(
         self, trees: Tree, blocks: VirtualBlocks, namespace: Namespace, merger: Merger, frames: Frames

@@ -50,6 +50,8 @@ def require_name(name: bytes) -> None:
 
 
 class Namespace:
+    """Checks and runs the exclusive operations, and keeps the holds that delay the end of an orphan."""
+
     def __init__(
         self,
         context: Context,

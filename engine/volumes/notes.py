@@ -78,7 +78,7 @@ class Notes(Generic[C]):
         self.is_loaded = Feature.NOTES not in flags.features
 
     async def load(self) -> None:
-        """Must have returned before anything else is called. It reads the record of every inode, once."""
+        """Reads the record of every inode, and then the notes, once. It must return before any other call."""
         if not self.is_loaded:
             async with self._loading:
                 if not self.is_loaded:

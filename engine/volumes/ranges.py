@@ -21,6 +21,8 @@ from engine.volumes.namespace import Namespace
 
 
 class Ranges:
+    """Turns a request on a range of bytes into the operations that change a LUN's map."""
+
     def __init__(
         self,
         context: Context,

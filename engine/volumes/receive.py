@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from engine.arrays import BLOCK_BYTES, Bytes
-from engine.datapath.lun import MAX_LUN_BYTES, Attributes
+from engine.datapath.lun import MAX_LUN_BYTES, MAX_NAME_BYTES, Attributes
 from engine.datapath.read import Reader
 from engine.datapath.write import Writer
 from engine.encoding.blocks import decompress
@@ -20,6 +20,8 @@ from engine.volumes.stream_format import BEGIN, FRAME_BLOCKS, RANGE, Frame, Fram
 
 
 class Receiver:
+    """Writes a stream into a file without a name, and makes a snapshot of that."""
+
     def __init__(
         self, namespace: Namespace, snapshots: Snapshots, ranges: Ranges, writer: Writer, reader: Reader
     ) -> None:
@@ -42,7 +44,10 @@ class Receiver:
         if kind != Frame.BEGIN or len(payload) < BEGIN.size:
             raise damaged("it does not begin by naming a snapshot")
         identity, base_identity, size, mtime_ns, mode, name_bytes, _ = BEGIN.unpack_from(payload)
-        name, base_name = payload[BEGIN.size :][:name_bytes], payload[BEGIN.size + name_bytes :][:255]
+        name, base_name = (
+            payload[BEGIN.size :][:name_bytes],
+            payload[BEGIN.size + name_bytes :][:MAX_NAME_BYTES],
+        )
         if not 0 <= size <= MAX_LUN_BYTES or identity == NO_IDENTITY:
             raise damaged("it describes an impossible snapshot")
         try:
@@ -86,7 +91,7 @@ class Receiver:
         )
 
     async def _apply(self, draft: Inode, kind: int, payload: bytes, done: int) -> int:
-        """Frames ascend and never overlap, which bounds the work. Returns the block after this one's."""
+        """Applies one frame, and returns the block after it. Frames must ascend, which bounds the work."""
         if kind not in (Frame.DATA, Frame.ZERO, Frame.COPY) or len(payload) < RANGE.size:
             raise damaged(f"it has a frame of unknown kind {kind}")
         first, count, argument = RANGE.unpack_from(payload)

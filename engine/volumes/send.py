@@ -18,6 +18,8 @@ from engine.volumes.snapshots import require_snapshot
 from engine.volumes.stream_format import BEGIN, FRAME_BLOCKS, RANGE, Frame, FrameWriter
 
 _DATA, _ZERO = -1, -2
+# Compressing so few blocks takes less time than handing them to a thread.
+_MOST_INLINE_BLOCKS = 8
 
 
 class _SentBlocks:
@@ -43,6 +45,8 @@ class _SentBlocks:
 
 
 class Sender:
+    """Makes the streams that `lsfs send` prints."""
+
     def __init__(self, context: Context, trees: Tree, inspector: Inspector, reader: Reader) -> None:
         self._trees = trees
         self._context = context
@@ -96,9 +100,8 @@ class Sender:
         elif source == _DATA:
             data = await self._reader.read(snapshot, first * BLOCK_BYTES, count * BLOCK_BYTES)
             data = bytes(data).ljust(count * BLOCK_BYTES, b"\0")
-            packed = (
-                await self._context.runtime.offload(partial(compress, data)) if count > 8 else compress(data)
-            )
+            pack = partial(compress, data)
+            packed = pack() if count <= _MOST_INLINE_BLOCKS else await self._context.runtime.offload(pack)
             await frames.put(Frame.DATA, RANGE.pack(first, count, packed is not None) + (packed or data))
         else:
             await frames.put(Frame.COPY, RANGE.pack(first, count, source))

@@ -10,7 +10,7 @@ from engine.context import Context
 from engine.datapath.operations import Clone, Copy
 from engine.datapath.write_log import Commits
 from engine.errors import Refused
-from engine.volumes.inode import ORPHANS, Inode
+from engine.volumes.inode import NO_IDENTITY, ORPHANS, Inode
 from engine.volumes.namespace import Namespace, require_name
 
 MAX_SNAPSHOTS_AT_ONCE = 256
@@ -52,6 +52,8 @@ def replacing(lun: Inode, snapshot: Inode) -> Copy:
 
 
 class Snapshots:
+    """Checks requests for copies of whole LUNs, and makes those copies."""
+
     def __init__(self, context: Context, namespace: Namespace, commits: Commits) -> None:
         self._runtime, self._counters = context.runtime, context.counters
         self._namespace = namespace
@@ -86,9 +88,9 @@ class Snapshots:
         luns = list(dict.fromkeys(luns))
         if len(luns) > MAX_SNAPSHOTS_AT_ONCE:
             raise Refused(errno.E2BIG, f"at most {MAX_SNAPSHOTS_AT_ONCE} LUNs can be snapshotted at once")
-        if name is not None:
-            require_name(name if name not in (b".", b"..") else b"x")
-
+        # The dots are names like any other once they follow LUN@.
+        if name is not None and name not in (b".", b".."):
+            require_name(name)
         return await self._copy(lambda: self.snapshots_of(luns, name))
 
     def snapshots_of(self, luns: Sequence[Inode], name: bytes | None = None) -> list[Copy]:
@@ -98,11 +100,14 @@ class Snapshots:
             if lun.parent == ORPHANS:
                 raise Refused(errno.ENOENT, "the LUN has been deleted")
         suffix = b"@" + (name or self._timestamp(luns))
-        get, identity = self._namespace.catalog.get, self._runtime.random_bytes
-        return [self.beside(lun, get(lun.parent), lun.name + suffix, identity(16)) for lun in luns]
+        get, random_bytes = self._namespace.catalog.get, self._runtime.random_bytes
+        return [
+            self.beside(lun, get(lun.parent), lun.name + suffix, random_bytes(len(NO_IDENTITY)))
+            for lun in luns
+        ]
 
     def _timestamp(self, luns: Sequence[Inode]) -> bytes:
-        """Has no colon, which qemu and scp would take for a protocol or a host."""
+        """Returns the time as a vacant suffix. It has no colon, which qemu and scp take for a protocol or a host."""
         stamp = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(self._runtime.now_ns() // 10**9)).encode()
         return self.vacant_suffix([(lun.parent, lun.name) for lun in luns], stamp)
 

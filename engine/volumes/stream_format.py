@@ -5,6 +5,7 @@ import errno
 import struct
 from collections.abc import Awaitable, Callable
 
+from engine.arrays import BLOCK_BYTES
 from engine.encoding.checksum import checksum
 from engine.errors import Refused
 
@@ -12,7 +13,8 @@ MAGIC = b"lsfssend"
 VERSION = 1
 # The most blocks that a DATA or COPY frame covers.
 FRAME_BLOCKS = 256
-_MAX_PAYLOAD_BYTES = FRAME_BLOCKS * 4096 + 64
+_MAX_PAYLOAD_BYTES = FRAME_BLOCKS * BLOCK_BYTES + 64
+_LEAST_WRITE_BYTES = 1 << 16
 
 # magic, version, feature flags
 _HEADER = struct.Struct("<8sII")
@@ -27,6 +29,8 @@ RANGE = struct.Struct("<qqq")
 
 
 class Frame(enum.IntEnum):
+    """The kinds of frame. docs/format.md lists their payloads."""
+
     BEGIN = 1
     DATA = 2
     ZERO = 3
@@ -39,6 +43,8 @@ def damaged(why: str) -> Refused:
 
 
 class FrameWriter:
+    """Writes the header and then frames, gathering short ones into one write."""
+
     def __init__(self, write: Callable[[bytes], Awaitable[None]]) -> None:
         self._write = write
         self._pending = bytearray(_HEADER.pack(MAGIC, VERSION, 0))
@@ -48,12 +54,14 @@ class FrameWriter:
         head = _FRAME.pack(kind, len(payload), checksum(payload))
         self._chain = checksum(head, self._chain)
         self._pending += head + _FRAME_CHECKSUM.pack(self._chain) + payload
-        if len(self._pending) >= 1 << 16 or kind == Frame.END:
+        if len(self._pending) >= _LEAST_WRITE_BYTES or kind == Frame.END:
             data, self._pending = bytes(self._pending), bytearray()
             await self._write(data)
 
 
 class FrameReader:
+    """Reads the header and then frames, and refuses any that fails its checksums."""
+
     def __init__(self, read: Callable[[int], Awaitable[bytes]]) -> None:
         """`read` returns up to so many bytes, and none at the end."""
         self._read = read

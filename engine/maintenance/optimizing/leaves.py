@@ -23,7 +23,10 @@ def entries_in_use(trees: Tree, page: int) -> Words:
 
 
 class LeafWalk:
-    """What it finds is only advice: by the time of its visit, a page may be free or have another use."""
+    """Walks the maps for one pass.
+
+    What it finds is only advice: by the time of its visit, a page may be free or have another use.
+    """
 
     def __init__(
         self,

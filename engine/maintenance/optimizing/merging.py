@@ -36,7 +36,7 @@ Step = Callable[[int, int], Awaitable[None]]
 
 
 class Deduplicator:
-    """Serves one pass. Each call of `find` gives `merge` as many pairs as memory allows."""
+    """Merges the duplicates of one pass. Each call of `find` gives `merge` as many pairs as memory allows."""
 
     def __init__(
         self,
@@ -118,7 +118,10 @@ class Deduplicator:
                 await unless_unreadable(partial(self._merge_leaf, leaf))
 
     def _pages_with_copies(self, pages: Words) -> list[int]:
-        """A look that keeps the pages out of the cache. One that has only just failed to be read may have copies."""
+        """A look that returns which tree pages may name copies, and keeps them out of the cache.
+
+        One that has only just failed to be read counts as having some.
+        """
 
         def has_copies(page: int) -> bool:
             try:
@@ -155,7 +158,10 @@ class Deduplicator:
         return indexes[still], kept_of(values[still])
 
     def _are_unchanged(self, copies: Words, values: Words) -> Mask:
-        """Since they were verified, either address may have been freed and reused, or found damaged."""
+        """A look that returns which pairs are still equal and sound.
+
+        Since they were verified, either address may have been freed and reused, or found damaged.
+        """
         kept, fingerprints = kept_of(values), self._blocks.fingerprints(copies)
         unchanged: Mask = (fingerprints[:, 0] != 0) & self._blocks.are_matches(kept, fingerprints)
         return unchanged & agree(values, self._blocks.places(kept)[1])

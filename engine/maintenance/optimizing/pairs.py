@@ -18,7 +18,10 @@ _LOW_MASK = (1 << _LOW_BITS) - 1
 
 
 class Pairs:
-    """It is filled, sorted and gone through with `candidates`, after which `find` knows the confirmed pairs."""
+    """Holds pairs of a copy and the block to keep, in a fixed amount of memory.
+
+    It is filled, sorted and gone through with `candidates`, after which `find` knows the confirmed pairs.
+    """
 
     def __init__(self, memory_bytes: int) -> None:
         capacity = min(1 << _LOW_BITS, max(1, memory_bytes // _PAIR_BYTES))

@@ -30,7 +30,7 @@ def is_worth_a_pass(new_bytes: int, data_bytes: int, segment_bytes: int) -> bool
 
 
 def blocks_to_consider(places: Words, is_settled: Mask, is_private: Mask) -> Mask:
-    """Takes the stored blocks of one leaf. One that other leaves share is placed once, by the first to meet it."""
+    """Returns which of a leaf's stored blocks to try. A shared one is placed by the first leaf that meets it."""
     new: Mask = ~is_settled
     is_scattered = len(distinct(segment_of(places[is_private]))) > _MOST_SEGMENTS
     if new.any() and (is_scattered or new.mean() >= _NEW_SHARE):
@@ -39,14 +39,17 @@ def blocks_to_consider(places: Words, is_settled: Mask, is_private: Mask) -> Mas
 
 
 def is_in_order(places: Words, seals: Words) -> bool:
-    """Takes blocks in the order of their LUN."""
+    """Returns whether blocks, given in their LUN's order, are also stored in nearly that order."""
     steps = np.diff(position_of(places))
     jumps = (steps < 0) | (steps > bytes_in_group(seals[:-1]) + _GAP_BYTES)
     return bool(jumps.sum() <= 1 + len(places) // _BLOCKS_PER_JUMP)
 
 
 def may_shrink(places: Words, pool_codec: int) -> bool:
-    """A pool that was not given zstd keeps its codec, and what no codec could shrink is not tried again."""
+    """Returns whether compressing blocks again may gain anything.
+
+    A pool that was not given zstd keeps its codec, and what no codec could shrink is not tried again.
+    """
     return pool_codec == ZSTD and bool((codec_of(places) != RAW).any())
 
 

@@ -32,6 +32,7 @@ from engine.patience import thoroughly, unless_unreadable
 
 # One step of compression takes a few milliseconds. It is a whole number of groups.
 _BLOCKS_PER_STEP = 16
+_BLOCKS_PER_IDLE_STEP = 8 * _BLOCKS_PER_STEP
 _MOST_SEGMENTS_PER_ROUND = 8
 # What was rewritten takes space twice until a checkpoint, but each checkpoint leaves short segments of metadata.
 _SEGMENTS_PER_CHECKPOINT = 64
@@ -42,7 +43,7 @@ _WAITING_BYTES_PER_BLOCK = 48
 
 
 class Rewriter:
-    """Serves one pass."""
+    """Rewrites the leaves of one pass, and keeps the copies that wait to be stored."""
 
     def __init__(
         self,
@@ -131,11 +132,9 @@ class Rewriter:
         runtime, done = self._context.runtime, 0
         while done < len(slots):
             await self._throttle.give_way()
-            workers, length = (
-                (1, _BLOCKS_PER_STEP)
-                if self._throttle.were_clients_served
-                else (runtime.cores, 8 * _BLOCKS_PER_STEP)
-            )
+            workers, length = runtime.cores, _BLOCKS_PER_IDLE_STEP
+            if self._throttle.were_clients_served:
+                workers, length = 1, _BLOCKS_PER_STEP
             stop = min(len(slots), done + workers * length)
             parts = [slice(start, min(stop, start + length)) for start in range(done, stop, length)]
             await side_by_side(runtime.offload, [partial(packing.compress, part) for part in parts], workers)
@@ -170,7 +169,10 @@ class Rewriter:
             self._since_checkpoint = 0
 
     async def _store(self, copies: list[Rewritten]) -> None:
-        """Rides out a passing error. Storing again is safe, since a block moves only from where it was copied."""
+        """Stores copies, and tries again after a passing error.
+
+        That is safe, since a block moves only from where it was copied.
+        """
 
         async def store() -> bool:
             await self._collector.store_rewritten(copies)

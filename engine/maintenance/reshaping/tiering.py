@@ -20,6 +20,8 @@ log = logging.getLogger("lsfs")
 
 
 class Tiering:
+    """Moves metadata between the tiers, through the collector."""
+
     def __init__(
         self, context: Context, storage: MemberStorage, metadata: Metadata, collector: Collector
     ) -> None:
@@ -50,7 +52,7 @@ class Tiering:
         return rows.take((rows.slots >= 0) & self._is_roomy).of_kind(*PAGE_KINDS)
 
     async def pull(self, progress: Callable[[int, int], None] = lambda done, total: None) -> None:
-        """Whatever cannot be moved stays where it is, and is as safe there."""
+        """Moves metadata into the fast tier. Whatever cannot be moved stays where it is, and is as safe there."""
         if not (self._is_roomy and self.spilled_count):
             return
         try:
