@@ -1,8 +1,11 @@
 """A check finds the notes that are lost, and repair takes them away without touching any file's content."""
 
+import stat
+
 import pytest
 
 from engine.arrays import words
+from engine.datapath.lun import NOTE_BYTES
 from engine.metadata.pages import PageKind
 from engine.pool.checking import check_pool
 from engine.pool.recovery import Mode
@@ -98,3 +101,20 @@ async def test_a_page_of_notes_that_gives_no_answer_is_given_up_only_if_the_loss
     # The slots are free now, and a real disk would remap their sectors as they are written again.
     machine.disks[0].unreadable = set()
     await require_usable(machine)
+
+
+@simulated
+async def test_repair_destroys_a_draft_whose_note_is_lost():
+    machine = await protected_machine()
+    async with machine.mount(Mode.REPAIR) as pool:
+        draft = await pool.namespace.create(None, b"", stat.S_IFREG | 0o600, 0, 0)
+        await pool.writer.write(draft, 0, rig.noise(4))
+        await pool.flusher.drain()
+        pool.catalog.set_note(draft, 3, bytes(NOTE_BYTES))
+        await pool.metadata.destager.checkpoint()
+    async with machine.mount(Mode.REPAIR) as pool:
+        assert await check(pool, repair=True) == {OF_SNAPSHOT: 1}
+    async with machine.mount() as pool:
+        await pool.upkeep.settle()
+        assert pool.blocks.block_count == 1
+    assert not await problems_of(machine)
