@@ -1,7 +1,6 @@
 """Commands on a pool's peers, which are the other pools that it can replicate to."""
 
 import errno
-import os
 import sys
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,7 +14,7 @@ from lsfs.cli.sessions import reading
 from lsfs.control.session import session
 from lsfs.control.target import find_file, find_pool
 from lsfs.errors import Error
-from lsfs.peers.address import is_url, parse_address, require_peer_name, split_command
+from lsfs.peers.address import parse_address, require_peer_name, split_command, typed_url
 from lsfs.text import format_size, plural
 
 if TYPE_CHECKING:
@@ -28,15 +27,6 @@ app = typer.Typer(
 )
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="What this pool calls the peer.")]
-
-
-def _absolute(url: str) -> str:
-    if is_url(url):
-        return url.strip()
-    host, colon, directory = url.partition(":")
-    if colon and "/" not in host and not os.path.lexists(url):
-        raise Error(errno.EINVAL, f"write the peer as a URL, like ssh://{host}/{directory.lstrip('/')}")
-    return os.path.abspath(url)
 
 
 def _describe_space(peer: "PeerStatus") -> str:
@@ -80,7 +70,7 @@ def add(
     """
     with usage():
         require_peer_name(name)
-        address, words = parse_address(url := _absolute(url)), split_command(ssh)
+        address, words = parse_address(url := typed_url(url)), split_command(ssh)
         if not lsfs:
             raise Error(errno.EINVAL, "--lsfs is empty")
     pool = find_pool(target).pool

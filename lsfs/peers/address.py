@@ -48,13 +48,26 @@ class Address(NamedTuple):
         return BANNER + DIRECTORY_LENGTH.pack(len(directory)) + directory
 
 
-def is_url(text: str) -> bool:
+def _is_url(text: str) -> bool:
     return re.match(r"\s*[A-Za-z][\w+.-]*://", text) is not None
+
+
+def typed_url(text: str) -> str:
+    """Returns what a user typed for a peer in the form that is stored: a URL, or an absolute path."""
+    if _is_url(text):
+        return text.strip()
+    host, colon, directory = text.partition(":")
+    if text and (not colon or "/" in host or os.path.lexists(text)):
+        return os.path.abspath(text)
+    # This is how scp and rsync name a directory on a host.
+    if host.lower() != "ssh" and _AUTHORITY.fullmatch(host) and "@" not in directory:
+        raise Error(errno.EINVAL, f"write the peer as a URL, like ssh://{host}/{directory.lstrip('/')}")
+    raise Error(errno.EINVAL, f"the peer is neither a URL nor a directory; {_FORM}")
 
 
 def parse_address(url: str) -> Address:
     """Parses a URL or an absolute path. The directory is taken as it is written, without percent-decoding."""
-    if not is_url(url):
+    if not _is_url(url):
         if not url.startswith("/"):
             raise Error(errno.EINVAL, f"'{url}' is neither a URL nor an absolute path; {_FORM}")
         return Address(_checked_directory(url))

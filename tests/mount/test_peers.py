@@ -255,12 +255,14 @@ def test_pools_that_are_not_mounted_replicate_on_request(host):
         """
         lsfs mount --create pool mnt && echo data > mnt/a && echo more > mnt/b && lsfs umount mnt
         lsfs init far --size 256M && lsfs peer add pool spare far
-        lsfs protect pool/a --every 1h --keep 1 && lsfs protect pool/b --every 1h --keep 1
+        lsfs protect pool/a --every 1h --keep 1 && lsfs protect pool/b --every 1h --keep 1 --after 'echo "$@" > log'
         lsfs replicate pool && lsfs replicate pool && lsfs promote far/a
         """
     )
     assert [lun["last_replica"][:2] for lun in host.json("status", "pool")["protected"]] == ["a@", "b@"]
     assert [entry["path"][:2] for entry in host.json("list", "far")] == ["a", "a@", "b@"]
+    # A bare name could pass for an option, or for a file in the hook's directory.
+    assert (host / "log").read_text() == f"{host / 'pool/b'}\n"
 
 
 def test_a_bucket_pool_keeps_its_policies_on_another_host_which_runs_no_command_of_the_first(host, bucket):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from engine.replication.keeping import Keep
 from lsfs.errors import Error
-from lsfs.peers.address import Address, parse_address, require_peer_name, split_command
+from lsfs.peers.address import Address, parse_address, require_peer_name, split_command, typed_url
 from lsfs.peers.settings import Hooks, Peer, RemovedPeer, Settings, parse_settings
 from lsfs.text import format_keep, parse_keep
 from tests.engine.fuzzing import EDITS, edited
@@ -99,6 +99,14 @@ def test_a_url_is_taken_apart(url, address):
 def test_a_url_that_is_wrong_or_could_act_on_ssh_is_refused_without_showing_a_password(url):
     with pytest.raises(Error) as refusal:
         parse_address(url)
+    assert "secret" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("text", ["", "ssh:/h/d", "<ssh://h/d>", "[::1]:/d", "u:secret@h:/d", "u@h:/d"])
+def test_what_is_no_url_and_no_directory_is_refused_with_a_form_that_would_work(text):
+    with pytest.raises(Error) as refusal:
+        typed_url(text)
+    assert str(refusal.value).endswith("ssh://u@h/d" if text == "u@h:/d" else "HOST[:PORT]/DIRECTORY")
     assert "secret" not in str(refusal.value)
 
 
