@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from engine.keys.secret import Secret
-from engine.pool.directory import create_pool
+from engine.pool.creating import create_pool
 from lsfs.control.lock import owning
 from lsfs.control.ownership import public_errors
 from lsfs.errors import Error

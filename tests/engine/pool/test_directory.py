@@ -7,7 +7,8 @@ import pytest
 import trio
 
 from engine.errors import Refused
-from engine.pool.directory import create_pool, new_member, open_members
+from engine.pool.creating import create_pool
+from engine.pool.directory import new_member, open_members
 from engine.settings import MIB
 from engine.storage.device import FileDevice
 
