@@ -110,7 +110,7 @@ class Flusher:
         await self._run(len(undigested), lambda part: digests.take(undigested[part]))
         await self._index.prepare()
         incoming = Incoming(digests, numbers, slots, int(np.count_nonzero(slots == DISCARDED_SLOT)))
-        plan = await self._fetcher.look(self._reducer.planner(incoming, pin))
+        plan = await self._reducer.plan(incoming, pin)
         is_flood = self._floods.judge(plan.packing.breaks, 2 * batch.block_count >= self._cache.batch_blocks)
         await self._run(len(plan.new), partial(plan.packing.compress, lz4_for_lone_blocks=is_flood))
         await self._unshare(changes)
@@ -187,11 +187,7 @@ class Flusher:
         digests.take(np.arange(len(contents)))
         rows = np.array(sorted((number, slot) for slot, number in enumerate(contents)))
         changes = MapChanges(self._trees, lun, rows, self._router.patched(lun, rows[:, 0]))
-        # Nothing is awaited between this plan and its transaction, so its matches need no pins.
-        look = self._reducer.planner(
-            Incoming(digests, changes.numbers, changes.slots), pin=lambda addresses: None
-        )
-        return changes, look()
+        return changes, self._reducer.plan_now(Incoming(digests, changes.numbers, changes.slots))
 
     async def _unshare(self, changes: list[MapChanges]) -> None:
         """Copies shared leaves ahead, in transactions of their own, if they are many. Each counts 512 references."""

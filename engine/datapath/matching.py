@@ -1,11 +1,11 @@
 """Finds which blocks of a batch the pool, or the batch itself, already holds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
-from engine.arrays import NO_WORDS, Words
+from engine.arrays import NO_WORDS, Words, slices
 from engine.context import Context
 from engine.datapath.block_reader import BlockReader
 from engine.dedup.index import Index
@@ -19,6 +19,10 @@ _SAMPLE_STRIDE = 16
 # have matched nothing, the sample is thinned to one in each MiB until one of those matches. The false hits of the
 # filters cost reads too, so an index that has outgrown their memory is then asked only about the usual sample.
 _FRUITLESS_BLOCKS, _THIN_STRIDE = 1 << 14, 256
+# A scattered duplicate needs three or four pages of its own, which a look keeps both as read and as decoded.
+_BLOCKS_PER_STEP = 512
+
+_Step = Callable[[], object]
 
 
 def first_copies(fingerprints: Words) -> Words:
@@ -65,51 +69,55 @@ class Matching:
         self._sample = self._positions[::_SAMPLE_STRIDE]
         self._is_unasked = np.ones(len(fingerprints), np.bool_)
         is_thin = unmatched_count >= _FRUITLESS_BLOCKS
-        stride = _THIN_STRIDE if is_thin else _SAMPLE_STRIDE
         self._may_skip = is_thin and index.memory_bytes > context.settings.filter_bytes
-        self._advice = self._advised = self._anchors = NO_WORDS
-        self._steps: list[Callable[[], None]] = [
-            partial(self._look_up, self._positions[::stride], thorough=True),
-            self._confirm_advice,
-            *((self._complete_sample, self._confirm_advice) if is_thin else ()),
-            partial(self._guess_neighbours, 0),
-            partial(self._guess_neighbours, 1),
-            self._look_up_rest,
-            self._confirm_advice,
-            self._drop_unreadable,
-        ]
+        self._advice = self._anchors = NO_WORDS
+        self._steps = self._all_steps(is_thin)
+        self._step = next(self._steps, None)
+
+    def step(self) -> bool:
+        """A look that does the next step, which reads a bounded number of pages. Returns whether any is left."""
+        if self._step:
+            self._step()
+            self._step = next(self._steps, None)
+        return self._step is not None
 
     def advance(self) -> None:
-        """A look that goes on from the step that last missed."""
-        while self._steps:
-            self._steps[0]()
-            del self._steps[0]
+        """A look that does all steps, going on from the one that last missed. It suits a few hundred blocks."""
+        while self.step():
+            pass
 
-    def _look_up(self, positions: Words, thorough: bool) -> None:
-        self._advised = positions[(self.found[positions] < 0) & self._is_unasked[positions]]
-        prefixes = self._fingerprints[self._advised, 0]
-        self._advice = self._index.lookup(prefixes, thorough) if len(prefixes) else NO_WORDS
-
-    def _complete_sample(self) -> None:
-        self._look_up(self._sample if len(self._anchors) else NO_WORDS, thorough=True)
-
-    def _look_up_rest(self) -> None:
+    def _all_steps(self, is_thin: bool) -> Iterator[_Step]:
+        yield from self._asking(self._positions[::_THIN_STRIDE] if is_thin else self._sample, thorough=True)
+        if is_thin and len(self._anchors):
+            yield from self._asking(self._sample, thorough=True)
+        if len(self._anchors):
+            yield partial(self._guess_neighbours, 0)
+            yield partial(self._guess_neighbours, 1)
         skips = self._may_skip and not len(self._anchors)
-        self._look_up(self._sample if skips else self._positions, thorough=False)
+        yield from self._asking(self._sample if skips else self._positions, thorough=False)
+        for some in slices((self.found >= 0).nonzero()[0], _BLOCKS_PER_STEP):
+            yield partial(self._drop_unreadable, some)
 
-    def _confirm_advice(self) -> None:
-        self._confirm(self._advised, self._advice)
-        self._is_unasked[self._advised] = False
+    def _asking(self, positions: Words, thorough: bool) -> Iterator[_Step]:
+        """Yields the steps that ask the index about those of the blocks that are still open."""
+        unasked = positions[(self.found[positions] < 0) & self._is_unasked[positions]]
+        for some in slices(unasked, _BLOCKS_PER_STEP):
+            yield partial(self._look_up, some, thorough)
+            if (self._advice >= 0).any():
+                yield partial(self._confirm, some, self._advice)
+        self._is_unasked[unasked] = False
         self._anchors = self._sample[self.found[self._sample] >= 0]
 
-    def _guess_neighbours(self, side: int) -> None:
-        if len(anchors := self._anchors):
-            open_ = self._positions[self.found < 0]
-            nearest = anchors[np.clip(anchors.searchsorted(open_) - 1 + side, 0, len(anchors) - 1)]
-            open_, nearest = (column[abs(open_ - nearest) < _SAMPLE_STRIDE] for column in (open_, nearest))
-            self._counters.index_neighbour_hits += self._confirm(open_, self.found[nearest] + open_ - nearest)
+    def _look_up(self, positions: Words, thorough: bool) -> None:
+        self._advice = self._index.lookup(self._fingerprints[positions, 0], thorough)
 
-    def _drop_unreadable(self) -> None:
+    def _guess_neighbours(self, side: int) -> None:
+        anchors, open_ = self._anchors, self._positions[self.found < 0]
+        nearest = anchors[np.clip(anchors.searchsorted(open_) - 1 + side, 0, len(anchors) - 1)]
+        open_, nearest = (column[abs(open_ - nearest) < _SAMPLE_STRIDE] for column in (open_, nearest))
+        self._counters.index_neighbour_hits += self._confirm(open_, self.found[nearest] + open_ - nearest)
+
+    def _drop_unreadable(self, matched: Words) -> None:
         """Drops matches that cannot be read, if some sectors or regions are known to be bad.
 
         A restored file must not need them.
@@ -122,10 +130,8 @@ class Matching:
                 return False
             return True
 
-        matched = (self.found >= 0).nonzero()[0]
         # A mount reads few descriptors, so it may be that nothing has met a damaged region of them yet.
-        if len(matched):
-            self._blocks.try_descriptors(self.found[matched])
+        self._blocks.try_descriptors(self.found[matched])
         if self._faults.has_unreadable or self._faults.lost_regions:
             readable = np.array(each(is_readable, self.found[matched].tolist()), np.bool_)
             self.found[matched[~readable]] = -1

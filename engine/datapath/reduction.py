@@ -1,7 +1,6 @@
 """Turns blocks into entries of a map: a pattern, a block that the pool has already, or a new, compressed one."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -69,7 +68,7 @@ class Reducer:
         codec: int,
     ) -> None:
         self._context, self._counters = context, context.counters
-        self._stream = metadata.fresh_data
+        self._fetcher, self._stream = metadata.fetcher, metadata.fresh_data
         self._blocks = blocks
         self._index = index
         self._reader = reader
@@ -78,21 +77,27 @@ class Reducer:
         self._unmatched_count = 0
         self._packed = aligned_buffer(max(2, context.settings.batch_blocks) * BLOCK_BYTES)
 
-    def planner(self, incoming: Incoming, pin: Callable[[Words], None]) -> Callable[[], Plan]:
-        """Returns the look that finds out which blocks are new. `pin` must keep the others from being freed."""
-        matching = Matching(
-            self._context,
-            self._index,
-            self._blocks,
-            self._reader,
-            incoming.fingerprints[incoming.firsts],
-            pin,
-            self._unmatched_count,
+    async def plan(self, incoming: Incoming, pin: Callable[[Words], None]) -> Plan:
+        """Finds out which blocks are new. `pin` must keep the others from being freed."""
+        matching = self._matching(incoming, pin)
+        # Each step is a look of its own, and so lets go of the pages that it has read.
+        while await self._fetcher.look(matching.step):
+            pass
+        return self._plan(incoming, matching)
+
+    def plan_now(self, incoming: Incoming) -> Plan:
+        """The same as one look, for a few blocks. Its transaction must follow at once, since nothing is pinned."""
+        matching = self._matching(incoming, pin=lambda addresses: None)
+        matching.advance()
+        return self._plan(incoming, matching)
+
+    def _matching(self, incoming: Incoming, pin: Callable[[Words], None]) -> Matching:
+        fingerprints = incoming.fingerprints[incoming.firsts]
+        return Matching(
+            self._context, self._index, self._blocks, self._reader, fingerprints, pin, self._unmatched_count
         )
-        return partial(self._plan, incoming, matching)
 
     def _plan(self, incoming: Incoming, matching: Matching) -> Plan:
-        matching.advance()
         addresses = np.full(len(incoming.slots), -1)
         addresses[incoming.firsts] = matching.found
         new = incoming.firsts[matching.found < 0]

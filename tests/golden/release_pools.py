@@ -1,7 +1,7 @@
 """Makes the golden pools of a release with its own commands, on real mounts: `python -m tests.golden.release_pools`.
 
-The other golden pools have a small geometry and one feature each. These have the sizes that users get, and the features
-side by side. Run it as root when the version has been raised. It refuses to replace the files of a release.
+The other golden pools have a small geometry and one feature each. These have the sizes that users get, and many
+features side by side. Run it as root when the version has been raised. It refuses to replace the files of a release.
 """
 
 import json

@@ -66,7 +66,7 @@ async def test_accepting_a_loss_keeps_the_second_copies_that_unfiled_descriptors
         assert await rig.get(pool, b"new") == fresh
 
 
-@simulated(deduplicated=Mutation(Matching, "_drop_unreadable", "if len(matched)", "if False"))
+@simulated(deduplicated=Mutation(Matching, "_drop_unreadable", "self._blocks.try_descriptors", "len"))
 async def test_a_new_file_shares_no_block_whose_descriptor_was_lost_unnoticed(random):
     machine, region, inside, _ = await with_a_region_of_descriptors()
     destroy(machine, region)
