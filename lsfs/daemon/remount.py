@@ -29,7 +29,8 @@ def remount(pool: str | None, mount_point: str, words: str, credentials: str | N
     if not (options.read_only or greet(mount.source)):
         raise Error(errno.EROFS, f"the daemon of {mount.source} cannot be reached; unmount and mount again")
     credentials = credentials or options.credentials
-    if (credentials or options.syncs_to_bucket is not None) and (client := connect(mount.source)):
+    # A daemon of a release that cannot remount refuses this too, before anything has changed.
+    if client := connect(mount.source):
         with contextlib.closing(client):
             client.call("require_options", syncs_to_bucket=options.syncs_to_bucket, credentials=credentials)
     try:

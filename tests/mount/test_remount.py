@@ -4,6 +4,7 @@ import errno
 import os
 
 from tests.mount.files import MIB, digest, fails_with, noise, opened, write_synced
+from tests.mount.standby import mount_with_standby, plant
 
 
 def is_read_only(mount):
@@ -87,3 +88,17 @@ def test_mount_8_remounts(mount):
         mount.site.run(*enter, "mount", "-o", f"remount,{words}", mount.point)
         assert mount.status()["health"] == health
         assert bool(os.statvfs(f"/proc/{keeper.pid}/root{mount.point}").f_flag & os.ST_NOEXEC) == noexec
+
+
+def test_a_remount_that_an_older_daemon_refuses_changes_nothing(host):
+    plant(
+        host,
+        """from lsfs.control.commands import Commands
+def without_new_commands(self, *arguments, build=Commands.__init__, **options):
+    build(self, *arguments, **options)
+    del self.handlers["require_options"], self.handlers["sync"]
+Commands.__init__ = without_new_commands""",
+    )
+    mount = mount_with_standby(host)
+    assert "another version" in host.refusal("mount", "-o", "remount,ro", "pool", "mnt")
+    assert not is_read_only(mount)
