@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from engine.encoding.checksum import checksum
 from engine.encoding.tables import decode_table, encode_table
 from engine.errors import Corruption, Unavailable
 from engine.storage.descriptors import FREE, Kind
-from engine.storage.fetcher import Fetcher, each
+from engine.storage.fetcher import Fetcher
 from engine.storage.ledger.directory import LOST, Directory, Entry
 from engine.storage.stores import SegmentSource, SegmentStore
 from engine.storage.stream import ID_BYTES, Stream
@@ -91,11 +90,11 @@ class BucketRegions:
         if not contents:
             return
         stragglers = await self._stragglers(contents)
-        moved = list(filter(None, await self._fetcher.look(partial(each, self._try_stored, stragglers))))
+        moved = list(filter(None, await self._fetcher.look_each(self._try_stored, stragglers)))
         if not self._segments.is_prepared():
             await self._segments.prepare()
         regions = [*contents, *(region for region, _, _ in moved)]
-        found = await self._fetcher.look(partial(each, self.directory.get, regions))
+        found = await self._fetcher.look_each(self.directory.get, regions)
         current = dict(zip(regions, found, strict=True))
         for region, entry, data in moved:
             if current[region] == entry:
@@ -111,7 +110,7 @@ class BucketRegions:
         with contextlib.suppress(Unavailable):
             self._unsearched = self._unsearched or await self.directory.parts([])
             parts, self._unsearched = self._unsearched[:_PARTS_SEARCHED], self._unsearched[_PARTS_SEARCHED:]
-            for entries in await self._fetcher.look(partial(each, self._entries_at_hand, parts)):
+            for entries in await self._fetcher.look_each(self._entries_at_hand, parts):
                 for region, entry in entries.items():
                     home = self._descriptors.peek(entry.segment) or FREE
                     room = self._segments.segment_bytes if merges else home.payload_bytes(0)

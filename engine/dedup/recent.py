@@ -4,7 +4,6 @@ They are not logged. The overlay marks their ranges, so the next mount finds the
 """
 
 from collections.abc import AsyncGenerator
-from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -21,7 +20,6 @@ from engine.encoding.hash_tables import HashTable
 from engine.errors import Unavailable
 from engine.health import Chore, Wakeup
 from engine.metadata.recovery import Metadata
-from engine.storage.fetcher import each
 
 # A mount reads every range that the memory level has marked, even an empty one. So this many also make it full.
 _MOST_MARKED_RANGES = 1024
@@ -119,7 +117,7 @@ class RecentTuples:
 
         while self._unrestored:
             await trio.lowlevel.checkpoint()
-            await self._fetcher.look(partial(each, restore, sorted(self._unrestored)[:_RESTORED_TOGETHER]))
+            await self._fetcher.look_each(restore, sorted(self._unrestored)[:_RESTORED_TOGETHER])
 
     def lookup(self, keys: Words) -> Words:
         """Returns the address that was last added for each key, or -1."""

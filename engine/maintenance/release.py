@@ -122,7 +122,7 @@ class Releaser:
                 return NO_WORDS
 
         await trio.lowlevel.checkpoint()
-        found = await self._fetcher.look(partial(each, suspects_in, numbers.tolist()))
+        found = await self._fetcher.look_each(suspects_in, numbers.tolist())
         for at, number in enumerate(numbers.tolist()):
             if (pages := found[at]) is not None and not len(pages):
                 async with self._destager.prepared(partial(suspects_in, number)) as pages:

@@ -12,7 +12,6 @@ import contextlib
 import enum
 import itertools
 from collections.abc import AsyncIterator
-from functools import partial
 
 import numpy as np
 
@@ -24,7 +23,7 @@ from engine.metadata.checkpoint import Roots, make_tag, sequence_of
 from engine.metadata.location_cache import LocationCache
 from engine.metadata.locations import GIVEN_UP, Location, lengths_of, segments_of
 from engine.metadata.pages import is_catalog
-from engine.storage.fetcher import Fetcher, each
+from engine.storage.fetcher import Fetcher
 from engine.storage.ledger.descriptor_table import Descriptors
 from engine.storage.ledger.directory import FIRST_DESCRIPTOR_REGION
 from engine.storage.stores import RegionStore
@@ -152,7 +151,7 @@ class TranslationTable:
 
     async def _convert(self, moved: dict[int, list[int]], most_carried: int) -> None:
         """Converts or carries the moved pages of some regions, which are in order and are read side by side."""
-        outcomes = await self._fetcher.look(partial(each, self._try_read, list(moved)))
+        outcomes = await self._fetcher.look_each(self._try_read, list(moved))
         handled, changed, carried, failure = [], {}, self._carried, None
         for (region, pages), outcome in zip(moved.items(), outcomes, strict=True):
             require(self.region_state(region) == RegionState.PENDING, "a destage converts each region once")

@@ -7,7 +7,7 @@ exactly what the look met.
 """
 
 import contextlib
-from collections.abc import Awaitable, Callable, Hashable, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
@@ -78,6 +78,8 @@ def each(function: Callable[[Item], T], items: Iterable[Item]) -> list[T]:
 
 
 class Fetcher:
+    """Runs looks, and reads on worker threads what they miss."""
+
     def __init__(self, context: Context, trim: Callable[[], None]) -> None:
         """`trim` shrinks the caches to their sizes again, once a preparation no longer pins what they hold."""
         self._counters, self._watchdog = context.counters, context.watchdog
@@ -91,6 +93,7 @@ class Fetcher:
         return self._preparation is not None and self._preparation is not _NO_WAIT
 
     def get(self, want: Want[T]) -> T:
+        """Returns or raises the outcome of a read. Within a look it raises Miss instead of waiting for a device."""
         preparation = self._preparation
         if preparation is None:
             return self.read_here(want)
@@ -107,7 +110,7 @@ class Fetcher:
         return outcome
 
     def read_here(self, want: Want[T]) -> T:
-        """Blocks this thread. A transaction comes to it only if its look left something out."""
+        """Does a read on this thread, blocking it. A transaction does so only if its look left something out."""
         try:
             return want.read()
         finally:
@@ -146,7 +149,12 @@ class Fetcher:
                 wants = miss.wants
             await self.load(wants, preparation)
 
+    async def look_each(self, function: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+        """Maps a function over items as one look, so that what they miss is read side by side."""
+        return await self.look(lambda: each(function, items))
+
     async def load(self, wants: list[Want[Any]], preparation: Preparation) -> None:
+        """Does the reads side by side, and keeps their outcomes in the preparation."""
         distinct = {want.key: want for want in wants}
         pending = iter(distinct.values())
 
@@ -162,7 +170,7 @@ class Fetcher:
                 nursery.start_soon(read_some)
 
     async def _read(self, want: Want[Any]) -> Any:
-        """Tasks that want the same bytes at once share one read."""
+        """Returns the outcome of a read, which tasks that want the same bytes at once share."""
         if read := self._under_way.get(want.key):
             self._counters.page_lock_waits += 1
             await read.ended.wait()

@@ -21,7 +21,7 @@ from engine.keys.cipher import Purpose
 from engine.patience import unless_unreadable
 from engine.storage.descriptors import Kind, link_word
 from engine.storage.device import whole_sectors
-from engine.storage.fetcher import Fetcher, Want, each
+from engine.storage.fetcher import Fetcher, Want
 from engine.storage.geometry import Area, Geometry
 from engine.storage.ledger.directory import LOST, Entry
 from engine.storage.ledger.ledger import Ledger
@@ -173,7 +173,7 @@ class Regions:
                 written[region] = targets[region]._replace(checksum=self._proof(data))
 
         async with self._writing:
-            current = await self._fetcher.look(partial(each, self.directory.get, list(contents)))
+            current = await self._fetcher.look_each(self.directory.get, list(contents))
             targets = {
                 region: side._replace(position=side.position ^ 1)
                 for region, side in zip(contents, current, strict=True)
@@ -223,7 +223,7 @@ class Regions:
                     await self._copy_regions(found[segment], segment, copy)
 
     async def _copy_regions(self, regions: list[int], segment: int, copy: int) -> None:
-        sides = await self._fetcher.look(partial(each, self.directory.get, regions))
+        sides = await self._fetcher.look_each(self.directory.get, regions)
         linked = {}
         for region, side in zip(regions, sides, strict=True):
             if side and side.segment == segment:
@@ -257,7 +257,7 @@ class Regions:
             if (await self._descriptors.fetch(slot)).kind != Kind.TABLE:
                 return
             with self._descriptors.holding(slot):
-                sides = await self._fetcher.look(partial(each, self.directory.get, regions))
+                sides = await self._fetcher.look_each(self.directory.get, regions)
                 moved = {region: side for region, side in zip(regions, sides, strict=True) if side}
                 places, written = await self._table_slots.vacant(len(moved)), {}
                 for (region, side), place in zip(moved.items(), places, strict=True):

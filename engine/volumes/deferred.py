@@ -106,7 +106,7 @@ class Merger:
         if not self._knows_all:
             for numbers in slices(np.array(self._catalog.numbers()), _INODES_PER_LOOK):
                 await self._context.pace.give_way()
-                await self._fetcher.look(partial(each, load, numbers.tolist()))
+                await self._fetcher.look_each(load, numbers.tolist())
             self._knows_all = True
 
     async def remove_patches(self, *inodes: Inode) -> None:

@@ -32,7 +32,7 @@ from engine.storage.descriptors import (
     shape_word,
     usage_word,
 )
-from engine.storage.fetcher import Fetcher, each
+from engine.storage.fetcher import Fetcher
 from engine.storage.ledger.slot_rows import SlotRows, by_slot, key_of, keys_of, raise_if_passing, slot_of
 from engine.storage.ledger.table import Row
 from engine.storage.ledger.tallies import Tallies
@@ -66,7 +66,7 @@ class Descriptors:
         trusted: bool,
     ) -> None:
         """`trusted` is False for a repair: until the recount, a segment counted as empty may hold live bytes."""
-        self._faults, self._look = context.faults, fetcher.look
+        self._faults, self._fetcher = context.faults, fetcher
         self.table, self.tallies, self.vacancy = table, tallies, vacancy
         self.live_bytes, self.segment_count = tallies.live_bytes, tallies.segment_count
         self.has_ids = table.width > PLAIN_WORDS
@@ -129,7 +129,7 @@ class Descriptors:
 
     async def fetch(self, slot: int) -> Descriptor:
         """Returns a descriptor, which stays in memory until the caller next awaits."""
-        return await self._look(partial(self.get, slot))
+        return await self._fetcher.look(partial(self.get, slot))
 
     async def preload(self, slots: set[int]) -> None:
         """Brings descriptors into memory for `peek`, as far as they can be read and fit."""
@@ -139,7 +139,7 @@ class Descriptors:
                 self.get(slot)
 
         if any(self.peek(slot) is None for slot in slots):
-            await self._look(partial(each, load, sorted(slots)))
+            await self._fetcher.look_each(load, sorted(slots))
 
     def rows(self, slots: Words) -> DescriptorRows:
         """A look that returns descriptors, with their debits. A number that is no slot counts as a free one."""
@@ -149,7 +149,7 @@ class Descriptors:
         return self._with_debits(DescriptorRows(slots, words))
 
     async def fetch_rows(self, slots: Words) -> DescriptorRows:
-        return await self._look(partial(self.rows, slots))
+        return await self._fetcher.look(partial(self.rows, slots))
 
     def in_memory(self) -> DescriptorRows:
         """Returns the slots in use whose rows are unfiled or held, in order."""
@@ -279,7 +279,7 @@ class Descriptors:
         for start in range(0, len(payable), _DEBITS_PER_LOOK):
             if start:
                 await trio.lowlevel.checkpoint()
-            if not all(await self._look(partial(each, pay, payable[start : start + _DEBITS_PER_LOOK]))):
+            if not all(await self._fetcher.look_each(pay, payable[start : start + _DEBITS_PER_LOOK])):
                 break
         self._unpayable_count = len(self.debits)
 

@@ -17,7 +17,7 @@ from engine.errors import Corruption, Unavailable
 from engine.invariants import require
 from engine.storage.descriptors import ID_WORDS, METADATA_KINDS, PLAIN_WORDS, Descriptor
 from engine.storage.features import Feature
-from engine.storage.fetcher import Fetcher, each
+from engine.storage.fetcher import Fetcher
 from engine.storage.label import Label
 from engine.storage.ledger.descriptor_table import Descriptors
 from engine.storage.ledger.directory import GREATEST_HEIGHT, Directory
@@ -71,7 +71,7 @@ class Ledger:
         trusted: bool,
     ) -> None:
         """`read` is a look that returns a region. It uses this ledger, and is not called before recovery."""
-        self._counters, self._look, self._cache = context.counters, fetcher.look, cache
+        self._counters, self._fetcher, self._cache = context.counters, fetcher, cache
         geometry = label.geometry
         backing = Backing(2 * geometry.region_entries, read, cache, fetcher, context.faults)
         width = PLAIN_WORDS + ID_WORDS * (Feature.SEGMENT_IDS in label.features)
@@ -249,7 +249,7 @@ class Ledger:
                     raise
             return None
 
-        found = await self._look(partial(each, contents_of, regions))
+        found = await self._fetcher.look_each(contents_of, regions)
         contents = {region: rows for region, rows in zip(regions, found, strict=True) if rows is not None}
         if contents:
             self.has_filed = True

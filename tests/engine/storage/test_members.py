@@ -6,6 +6,9 @@ import pytest
 
 from engine.errors import Refused, Stopped
 from engine.pool.status import status
+from engine.storage.claims import LabelReading
+from engine.storage.geometry import LABEL_BYTES
+from engine.storage.label import MemberRecord, Role
 from tests.engine import rig
 from tests.simulation.machine import check
 
@@ -38,6 +41,18 @@ async def test_a_failure_beyond_the_parity_turns_the_pool_read_only():
         with pytest.raises(Stopped):
             await pool.log.commit()
         assert await rig.contents(pool, FILES) == FILES
+
+
+async def test_a_new_member_is_blanked_and_labelled_although_its_disk_takes_a_little_at_a_time():
+    machine = await rig.new_machine()
+    members, disk = rig.members_of(machine), machine.plug_in()
+    rig.overwrite(disk, 0, b"\xff" * rig.GEOMETRY.logs_end)
+    disk.faults.random, disk.faults.rates = Random(0), {"short write": 1}
+    member = members.enrol(disk, MemberRecord(b"n" * 16, 1, Role.ACTIVE, disk.path))
+    assert not any(disk.read(0, rig.GEOMETRY.logs_end))
+    rig.overwrite(disk, LABEL_BYTES - 512, b"\xff" * 512)
+    members.admit(member)
+    assert LabelReading(disk).claim.identity == b"n" * 16
 
 
 async def test_a_replacement_whose_file_is_deleted_does_not_take_over():
