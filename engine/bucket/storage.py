@@ -15,7 +15,7 @@ from engine.bucket.segment_reader import BucketReader
 from engine.bucket.segments import BucketSegments
 from engine.context import Context
 from engine.errors import Corruption
-from engine.storage.checkpoints import Checkpoints
+from engine.storage.checkpoints import Checkpoints, ledger_sizes
 from engine.storage.fetcher import Fetcher
 from engine.storage.ledger.directory import LOST
 from engine.storage.ledger.ledger import Ledger
@@ -57,7 +57,7 @@ class BucketStorage:
         self.members, self.reads, self.link = members, reads, link
         requests, copies, limits, geometry = link.requests, link.copies, link.limits, members.geometry
         self._look = fetcher.look
-        ledger = Ledger(context, members.label, fetcher, cache, self._read_region, trusted)
+        ledger = Ledger(context, ledger_sizes(members.label), fetcher, cache, self._read_region, trusted)
         self.outbox = outbox = Outbox(context, limits, requests, link.ownership, copies)
         self.segments = segments = BucketSegments(
             context, ledger.descriptors, limits, requests, link.ownership, copies, outbox

@@ -7,7 +7,9 @@ from collections.abc import Callable
 from engine.context import Context
 from engine.errors import Unavailable
 from engine.storage.descriptors import METADATA_KINDS, Descriptor, Kind
-from engine.storage.ledger.ledger import Ledger
+from engine.storage.features import Feature
+from engine.storage.label import Label
+from engine.storage.ledger.ledger import Ledger, Sizes
 from engine.storage.logs import Logs
 from engine.storage.members import Members
 from engine.storage.stores import Mark, RegionStore
@@ -20,6 +22,20 @@ _BOOT_OVERHEAD_BYTES = 96
 _SEGMENT_BYTES, _SEGMENT_BYTES_WITH_ID, _SEGMENT_BYTES_IN_BUCKET = 48, 72, 144
 # With a ledger, only a bucket's segments of regions must be listed. This leaves nearly half the room for other rows.
 _SEGMENT_OF_REGIONS_BYTES = 128
+
+
+def ledger_sizes(label: Label) -> Sizes:
+    geometry = label.geometry
+    return Sizes(
+        label.slot_count,
+        label.fast_slot_count,
+        geometry.spare_slots,
+        label.parity,
+        Feature.SEGMENT_IDS in label.features,
+        geometry.region_entries,
+        geometry.journal_bytes,
+        geometry.boot_bytes,
+    )
 
 
 class Checkpoints:

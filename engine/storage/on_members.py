@@ -2,7 +2,7 @@
 
 from engine.arrays import Words
 from engine.context import Context
-from engine.storage.checkpoints import Checkpoints
+from engine.storage.checkpoints import Checkpoints, ledger_sizes
 from engine.storage.fetcher import Fetcher
 from engine.storage.ledger.ledger import Ledger
 from engine.storage.ledger.region_cache import RegionCache
@@ -38,7 +38,7 @@ class MemberStorage:
     ) -> None:
         """Without `trusted`, no segment is freed until a repair has recounted the live bytes."""
         self.members, self.reads = members, reads
-        ledger = Ledger(context, members.label, fetcher, cache, self._read_region, trusted)
+        ledger = Ledger(context, ledger_sizes(members.label), fetcher, cache, self._read_region, trusted)
         descriptors = ledger.descriptors
         self.slots = slots = Slots(context, members, descriptors)
         io = StripeIO(members, reads, context.counters)

@@ -16,9 +16,7 @@ from engine.context import Context
 from engine.errors import Corruption, Unavailable
 from engine.invariants import require
 from engine.storage.descriptors import ID_WORDS, METADATA_KINDS, PLAIN_WORDS, Descriptor
-from engine.storage.features import Feature
 from engine.storage.fetcher import Fetcher
-from engine.storage.label import Label
 from engine.storage.ledger.descriptor_table import Descriptors
 from engine.storage.ledger.directory import GREATEST_HEIGHT, Directory
 from engine.storage.ledger.region_cache import RegionCache
@@ -38,6 +36,19 @@ _REGIONS_AT_ONCE = 16
 _DESCRIPTOR_BYTES, _ID_BYTES, _OTHER_ROW_BYTES = 40, 32, 32
 
 Replace = Callable[[Mapping[int, Words]], Awaitable[None]]
+
+
+class Sizes(NamedTuple):
+    """What the ledger needs of a pool's label. The layers above use the ledger, and must not know of labels."""
+
+    slot_count: int
+    fast_count: int
+    spare_slots: int
+    parity: int
+    has_ids: bool
+    region_entries: int
+    journal_bytes: int
+    boot_bytes: int
 
 
 class LedgerRows(NamedTuple):
@@ -64,7 +75,7 @@ class Ledger:
     def __init__(
         self,
         context: Context,
-        label: Label,
+        sizes: Sizes,
         fetcher: Fetcher,
         cache: RegionCache,
         read: Callable[[int], Words],
@@ -72,16 +83,15 @@ class Ledger:
     ) -> None:
         """`read` is a look that returns a region. It uses this ledger, and is not called before recovery."""
         self._counters, self._fetcher, self._cache = context.counters, fetcher, cache
-        geometry = label.geometry
-        backing = Backing(2 * geometry.region_entries, read, cache, fetcher, context.faults)
-        width = PLAIN_WORDS + ID_WORDS * (Feature.SEGMENT_IDS in label.features)
-        rows = SlotRows(backing, width, geometry.journal_bytes)
-        self.tallies = Tallies(backing, rows.stretch_slots, label.parity)
-        vacancy = Vacancy(context, rows, label.slot_count, label.fast_slot_count, geometry.spare_slots)
+        backing = Backing(2 * sizes.region_entries, read, cache, fetcher, context.faults)
+        width = PLAIN_WORDS + ID_WORDS * sizes.has_ids
+        rows = SlotRows(backing, width, sizes.journal_bytes)
+        self.tallies = Tallies(backing, rows.stretch_slots, sizes.parity)
+        vacancy = Vacancy(context, rows, sizes.slot_count, sizes.fast_count, sizes.spare_slots)
         self.descriptors = Descriptors(context, fetcher, rows, self.tallies, vacancy, trusted)
         self.directory = Directory(backing)
         self.tables: tuple[Table, ...] = (rows, self.tallies.table, self.directory.table)
-        self._most_unfiled = min(geometry.boot_bytes // _BOOT_BYTES_PER_ROW, context.settings.unfiled_rows)
+        self._most_unfiled = min(sizes.boot_bytes // _BOOT_BYTES_PER_ROW, context.settings.unfiled_rows)
         self._descriptor_bytes = _DESCRIPTOR_BYTES + _ID_BYTES * self.descriptors.has_ids
         # How many rows the last boot record had.
         self._left_count = 0
