@@ -208,11 +208,13 @@ def test_blocks_written_at_random_are_put_in_order_once_and_keep_the_codec_of_th
 
 
 @simulated()
-async def test_what_is_in_order_and_cannot_shrink_is_settled_where_it_lies(random):
+async def test_what_is_in_order_and_cannot_shrink_is_settled_without_being_compressed_again(random):
     machine = await rig.new_machine(codec=ZSTD)
     async with machine.mount() as pool:
-        await rig.put(pool, b"a", rig.noise(12))
-        await optimize(pool)
+        await rig.put(pool, b"noise", rig.noise(12))
+        await rig.put(pool, b"tiny", rig.compressible(12))
+        with mock.patch.object(Rewriter, "_compress", side_effect=AssertionError):
+            await optimize(pool)
         assert (
             pool.context.counters.blocks_optimized == pool.metadata.segments.descriptors.unsettled_bytes == 0
         )

@@ -23,6 +23,8 @@ _NEW_SHARE, _MOST_SEGMENTS = 1 / 8, 16
 _GAP_BYTES, _BLOCKS_PER_JUMP = 4 * BLOCK_BYTES, 128
 # Blocks that are in order stay where they are, unless rewriting them saves this share.
 _LEAST_SAVING = 0.02
+# Blocks that average this size take no more room than their metadata, so compressing them again is not worth its time.
+_TINY_BYTES = 64
 
 
 def is_worth_a_pass(new_bytes: int, data_bytes: int, segment_bytes: int) -> bool:
@@ -45,12 +47,10 @@ def is_in_order(places: Words, seals: Words) -> bool:
     return bool(jumps.sum() <= 1 + len(places) // _BLOCKS_PER_JUMP)
 
 
-def may_shrink(places: Words, pool_codec: int) -> bool:
-    """Returns whether compressing blocks again may gain anything.
-
-    A pool that was not given zstd keeps its codec, and what no codec could shrink is not tried again.
-    """
-    return pool_codec == ZSTD and bool((codec_of(places) != RAW).any())
+def may_shrink(places: Words, stored_bytes: int, pool_codec: int) -> bool:
+    """A pool that was not given zstd keeps its codec, and what no codec could shrink is not tried again."""
+    is_tiny = stored_bytes <= _TINY_BYTES * len(places)
+    return pool_codec == ZSTD and not is_tiny and bool((codec_of(places) != RAW).any())
 
 
 def saves_enough(old_bytes: int, new_bytes: int) -> bool:

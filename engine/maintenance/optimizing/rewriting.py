@@ -73,14 +73,14 @@ class Rewriter:
         if not len(numbers):
             return True
         is_in_order = policy.is_in_order(live.places, live.seals)
-        if is_in_order and not policy.may_shrink(live.places, self._codec):
+        shares = live_shares(live.places, live.seals)
+        if is_in_order and not policy.may_shrink(live.places, int(shares.sum()), self._codec):
             return True
         blocks, good = await fetch_blocks(self._context, self._source, live.places, live.seals)
         self.failed.update(distinct(segment_of(live.places[~good])).tolist())
         if good.any():
             copy = await self._compress(blocks, good.nonzero()[0], numbers[good], live.take(good))
-            old_bytes = int(live_shares(copy.sources.places, copy.sources.seals).sum())
-            if not is_in_order or policy.saves_enough(old_bytes, copy.stored_bytes):
+            if not is_in_order or policy.saves_enough(int(shares[good].sum()), copy.stored_bytes):
                 self._waiting.append(copy)
                 self._count_waiting(copy, 1)
         while segments := self._segments_due():
