@@ -18,10 +18,10 @@ from engine.bucket.local_copies import Copy, LocalCopies, Stored
 from engine.bucket.names import Name, SegmentId
 from engine.bucket.ownership import Ownership
 from engine.bucket.requests import Requests
+from engine.chore import Chore
 from engine.concurrency import side_by_side
 from engine.context import Context
 from engine.errors import Corruption, NoSpace, Stopped, Unavailable
-from engine.health import Chore
 from engine.storage.device import SECTOR_BYTES, is_host_full, read_around_failures
 from engine.storage.stores import HOST_FULL
 from engine.storage.stripe import Stripe, stripe_of

@@ -12,9 +12,9 @@ from engine.bucket.objects import Cause
 from engine.bucket.outbox import Outbox
 from engine.bucket.ownership import Ownership
 from engine.bucket.requests import Requests
+from engine.chore import Wakeup
 from engine.context import Context
 from engine.errors import Corruption, NoSpace, Unavailable
-from engine.health import Wakeup
 from engine.storage.descriptors import UNIQUE_BYTES, Descriptor, Kind
 from engine.storage.device import SECTOR_BYTES
 from engine.storage.ledger.descriptor_table import Descriptors

@@ -12,6 +12,7 @@ import numpy as np
 import trio
 
 from engine.arrays import BLOCK_BYTES, NO_WORDS, Bytes, Words, slices
+from engine.chore import Chore
 from engine.context import Context
 from engine.datapath.completion import Completer
 from engine.datapath.digests import Digests
@@ -25,7 +26,6 @@ from engine.datapath.write_cache import Batch, WriteCache
 from engine.dedup.index import Index
 from engine.encoding.hash_tables import DISCARDED_SLOT
 from engine.errors import Unavailable
-from engine.health import Chore
 from engine.invariants import require
 from engine.mapping.entries import first_below
 from engine.mapping.tree import Tree

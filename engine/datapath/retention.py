@@ -7,6 +7,7 @@ That includes bulk data, which skips the write log. For such data, only a checkp
 import errno
 from collections.abc import Iterable
 
+from engine.chore import Chore
 from engine.context import Context
 from engine.datapath.log_format import decode_operations
 from engine.datapath.operation_queue import OperationQueue
@@ -14,7 +15,6 @@ from engine.datapath.operations import Operation
 from engine.datapath.write_cache import WriteCache
 from engine.datapath.write_log import WriteLog
 from engine.errors import Refused
-from engine.health import Chore
 from engine.metadata.recovery import Metadata
 
 # The head of a write is shorter than this, and so is any other operation, even one that snapshots 256 LUNs.

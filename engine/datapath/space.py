@@ -8,11 +8,11 @@ from collections.abc import Callable
 import trio
 
 from engine.arrays import BLOCK_BYTES, Mask, Words
+from engine.chore import Wakeup
 from engine.context import Context
 from engine.datapath import admission_policy as policy
 from engine.datapath.write_cache import WriteCache
 from engine.errors import NoSpace
-from engine.health import Wakeup
 from engine.metadata.recovery import Metadata
 from engine.storage.descriptors import Kind
 from engine.storage.stores import HOST_FULL

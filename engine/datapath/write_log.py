@@ -12,13 +12,13 @@ from typing import Protocol
 import trio
 
 from engine.arrays import BLOCK_BYTES, aligned_buffer
+from engine.chore import Chore
 from engine.context import Context
 from engine.datapath.log_format import decode_operations, encode_operation
 from engine.datapath.operation_queue import OperationQueue
 from engine.datapath.operations import Discard, Operation, Share, Write, WriteBytes
 from engine.datapath.sequencer import Sequencer
 from engine.errors import Corruption, Unavailable
-from engine.health import Chore
 from engine.metadata.recovery import Metadata
 from engine.patience import FOREVER, patiently
 from engine.storage.stores import Log, Mark

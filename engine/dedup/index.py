@@ -6,6 +6,7 @@ from collections.abc import Callable
 import trio
 
 from engine.arrays import Words
+from engine.chore import Wakeup
 from engine.context import Context
 from engine.dedup.chunks import Chunks
 from engine.dedup.level_writer import LevelWriter
@@ -14,7 +15,6 @@ from engine.dedup.recent import RecentTuples, Source
 from engine.dedup.repeats import KeyScan
 from engine.dedup.tidying import Tidier
 from engine.errors import Corruption, Unavailable
-from engine.health import Wakeup
 from engine.metadata.recovery import Metadata
 
 

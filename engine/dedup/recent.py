@@ -10,6 +10,7 @@ import numpy as np
 import trio
 
 from engine.arrays import Mask, Words, distinct, words
+from engine.chore import Chore, Wakeup
 from engine.context import Context
 from engine.dedup.level_writer import LevelWriter
 from engine.dedup.levels import KEY_MASK
@@ -18,7 +19,6 @@ from engine.dedup.repeats import sorted_together
 from engine.encoding.cell_words import PAGE_CELLS, page_of
 from engine.encoding.hash_tables import HashTable
 from engine.errors import Unavailable
-from engine.health import Chore, Wakeup
 from engine.metadata.recovery import Metadata
 
 # A mount reads every range that the memory level has marked, even an empty one. So this many also make it full.

@@ -8,6 +8,7 @@ import numpy as np
 import trio
 
 from engine.arrays import Words, slices, words
+from engine.chore import Chore, Wakeup
 from engine.context import Context
 from engine.dedup.flatten import merged_rows, worth_flattening
 from engine.dedup.level_writer import LevelWriter
@@ -16,7 +17,6 @@ from engine.dedup.overlay import UNINDEXED, HiddenRanges
 from engine.dedup.recent import RecentTuples, Source
 from engine.encoding.cell_words import PAGE_CELLS, page_of
 from engine.errors import Corruption, EngineError, Unavailable
-from engine.health import Chore, Wakeup
 from engine.metadata.recovery import Metadata
 from engine.storage.fetcher import each
 

@@ -8,11 +8,11 @@ import numpy as np
 import trio
 
 from engine.arrays import Words, slices
+from engine.chore import Chore, Wakeup
 from engine.context import Context
 from engine.datapath.flush import Flusher
 from engine.datapath.space import Space
 from engine.errors import LASTING_SECONDS, Corruption, NoSpace, Unavailable
-from engine.health import Chore, Wakeup
 from engine.maintenance.collection_policy import (
     CHECKPOINT_SEGMENTS,
     ROUND_SEGMENTS,

@@ -8,10 +8,10 @@ from functools import partial
 import trio
 
 from engine.arrays import words
+from engine.chore import Chore
 from engine.context import Context
 from engine.datapath.block_reader import BlockReader
 from engine.errors import Corruption, Stopped, Unavailable
-from engine.health import Chore
 from engine.mapping.virtual_blocks import VirtualBlocks
 from engine.metadata.recovery import Metadata
 from engine.storage.backend import Storage

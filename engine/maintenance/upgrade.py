@@ -10,10 +10,10 @@ from functools import partial
 
 import trio
 
+from engine.chore import Chore
 from engine.context import Context
 from engine.datapath.space import Space
 from engine.errors import Refused
-from engine.health import Chore
 from engine.maintenance.paging import Paging
 from engine.metadata.recovery import Metadata
 from engine.patience import unless_unreadable

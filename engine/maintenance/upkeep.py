@@ -8,12 +8,12 @@ from functools import partial
 
 import trio
 
+from engine.chore import Chore
 from engine.context import Context
 from engine.datapath.flush import Flusher
 from engine.datapath.space import Space
 from engine.datapath.write_log import WriteLog
 from engine.dedup.index import Index
-from engine.health import Chore
 from engine.maintenance.collection_policy import Effort
 from engine.maintenance.collector import Collector
 from engine.maintenance.optimizing.optimizer import Optimizer

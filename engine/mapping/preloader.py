@@ -12,10 +12,10 @@ import numpy as np
 import trio
 
 from engine.arrays import NO_WORDS, Words, slices
+from engine.chore import Wakeup
 from engine.context import Context
 from engine.encoding.cell_words import PAGE_CELLS, first_cell_of
 from engine.errors import Corruption, Unavailable
-from engine.health import Wakeup
 from engine.mapping.counts import UNREFERENCED
 from engine.mapping.summaries import TOTAL_USED, USED
 from engine.mapping.tree import FIRST_PAGE, Tree

@@ -21,11 +21,11 @@ import numpy as np
 import trio
 
 from engine.arrays import Words
+from engine.chore import Chore
 from engine.concurrency import side_by_side
 from engine.context import Context
 from engine.encoding.cell_words import PAGE_CELLS
 from engine.errors import Corruption, EngineError, NoSpace, Stopped, Unavailable
-from engine.health import Chore
 from engine.metadata.deltas import DELTA_BYTES
 from engine.metadata.journal import ROW_BYTES, Journal
 from engine.metadata.page_store import PageStore

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from engine.bucket.storage import BucketStorage
+from engine.chore import Chore, Wakeup
 from engine.context import Context
 from engine.datapath.block_reader import BlockReader
 from engine.datapath.completion import Completer
@@ -19,7 +20,6 @@ from engine.datapath.write_cache import WriteCache
 from engine.datapath.write_log import Commits, WriteLog
 from engine.dedup.index import Index
 from engine.errors import Corruption, Unavailable
-from engine.health import Chore, Wakeup
 from engine.maintenance.blame import Blame
 from engine.maintenance.bucket_upkeep import BucketUpkeep
 from engine.maintenance.cache_sizing import CacheSizing, new_block_cache

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from engine.health import Chore
+from engine.chore import Chore
 from engine.storage.members import Members
 from engine.storage.reads import Reads
 from engine.storage.stores import CheckpointStore, Contents, Log, SegmentSource, SegmentStore

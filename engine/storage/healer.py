@@ -4,9 +4,9 @@ import contextlib
 from collections import deque
 from functools import partial
 
+from engine.chore import Chore
 from engine.context import Context
 from engine.errors import Corruption, NoSpace, Stopped, Unavailable
-from engine.health import Chore
 from engine.storage.device import SECTOR_BYTES
 from engine.storage.members import Members
 from engine.storage.segments import Segments, Stored

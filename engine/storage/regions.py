@@ -12,10 +12,10 @@ import numpy as np
 import trio
 
 from engine.arrays import Bytes, Words
+from engine.chore import Chore
 from engine.context import Context
 from engine.encoding.checksum import checksum
 from engine.errors import Corruption, Unavailable
-from engine.health import Chore
 from engine.invariants import require
 from engine.keys.cipher import Purpose
 from engine.patience import unless_unreadable

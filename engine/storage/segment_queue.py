@@ -10,9 +10,9 @@ from typing import Generic, Protocol, TypeVar
 import trio
 
 from engine.arrays import Octets, aligned_buffer
+from engine.chore import Chore
 from engine.context import Context
 from engine.errors import Corruption, NoSpace
-from engine.health import Chore
 from engine.invariants import require
 from engine.storage.descriptors import STAMP_BITS, Descriptor
 from engine.storage.ledger.descriptor_table import Descriptors

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from engine.arrays import BLOCK_BYTES, NO_WORDS, Words, slices
+from engine.chore import Chore
 from engine.context import Context
 from engine.datapath.block_reader import BlockReader
 from engine.datapath.flush import Flusher
@@ -20,7 +21,6 @@ from engine.datapath.routing import Router
 from engine.datapath.space import POOL_FULL, Space
 from engine.encoding.cell_words import index_of
 from engine.errors import Corruption, EngineError, NoSpace, Unavailable
-from engine.health import Chore
 from engine.mapping import ranges, walk
 from engine.mapping.entries import (
     FRAGMENTED,

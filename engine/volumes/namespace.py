@@ -15,13 +15,13 @@ from itertools import islice
 from typing import TypeVar
 
 from engine.arrays import BLOCK_BYTES
+from engine.chore import Chore
 from engine.context import Context
 from engine.datapath.lun import MAX_NAME_BYTES
 from engine.datapath.operations import Create, Destroy, ExclusiveOperation, Rename, Unlink
 from engine.datapath.order import Order
 from engine.datapath.space import Space
 from engine.errors import Corruption, Refused
-from engine.health import Chore
 from engine.patience import REQUEST_SECONDS, patiently
 from engine.storage.fetcher import Fetcher
 from engine.volumes.apply import Applier

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import trio
 
-from engine.health import Wakeup
+from engine.chore import Wakeup
 from lsfs.fuse.filesystem import FileSystem
 from lsfs.fuse.request_loop import RequestLoop
 

@@ -17,8 +17,8 @@ from typing import Protocol
 
 import trio
 
+from engine.chore import Wakeup
 from engine.errors import EngineError, Refused
-from engine.health import Wakeup
 from engine.pool.parts import Pool
 from engine.replication.connection import Connection
 from engine.replication.messages import Greeting

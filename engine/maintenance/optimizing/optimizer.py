@@ -13,11 +13,11 @@ import numpy as np
 import trio
 
 from engine.arrays import Words, slices
+from engine.chore import Chore
 from engine.context import Context
 from engine.datapath.space import Space
 from engine.dedup.index import Index
 from engine.errors import Corruption, NoSpace, Refused, Unavailable
-from engine.health import Chore
 from engine.maintenance.collection_policy import Effort
 from engine.maintenance.collector import Collector
 from engine.maintenance.optimizing import policy

@@ -23,7 +23,7 @@ _NEW_SHARE, _MOST_SEGMENTS = 1 / 8, 16
 _GAP_BYTES, _BLOCKS_PER_JUMP = 4 * BLOCK_BYTES, 128
 # Blocks that are in order stay where they are, unless rewriting them saves this share.
 _LEAST_SAVING = 0.02
-# Blocks that average this size take no more room than their metadata, so compressing them again is not worth its time.
+# Blocks of this average size take no more room than their metadata, and are not worth compressing again.
 _TINY_BYTES = 64
 
 

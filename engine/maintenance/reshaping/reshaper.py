@@ -12,11 +12,12 @@ from functools import partial
 
 import trio
 
+from engine.chore import Chore
 from engine.context import Context
 from engine.datapath.space import Space
 from engine.datapath.write_log import WriteLog
 from engine.errors import Corruption, NoSpace, Refused, Unavailable
-from engine.health import RETRY_SECONDS, Chore
+from engine.health import RETRY_SECONDS
 from engine.maintenance.blame import Blame
 from engine.maintenance.collector import Collector
 from engine.maintenance.reshaping.loss import Loss, describe_loss

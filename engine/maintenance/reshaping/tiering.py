@@ -7,9 +7,9 @@ came, or while it was full.
 import logging
 from collections.abc import Callable
 
+from engine.chore import Chore
 from engine.context import Context
 from engine.errors import NoSpace
-from engine.health import Chore
 from engine.maintenance.collection_policy import FAST_ROOMY_SHARE
 from engine.maintenance.collector import Collector
 from engine.metadata.recovery import Metadata
