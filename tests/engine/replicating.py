@@ -51,11 +51,11 @@ class Link:
     """Leads to a directory of a pool, or with `serve` to any function that plays the receiver."""
 
     def __init__(self, peer, directory=b"", round_trip_seconds=0, serve=None):
-        self.peer, self._directory, self._serve = peer, directory, serve or self._serve_pool
+        self.peer, self._directory, self._serve = peer, directory, serve or self.serve_pool
         self.round_trip_seconds, self.pieces_in_flight = round_trip_seconds, 64 if round_trip_seconds else 2
         self.carried_bytes, self.cut_at, self.connections = 0, math.inf, []
 
-    async def _serve_pool(self, connection):
+    async def serve_pool(self, connection):
         namespace = self.peer.namespace
         directory = await namespace.look(lambda: namespace.resolve(self._directory))
         destination = Destination(directory, (7, 8), lambda: None, nothing_cached)
