@@ -94,8 +94,11 @@ def require_notes(pool, expected):
     require(not wrong, f"the notes in memory are wrong for the inodes {wrong}")
 
 
-def require_index_tables(pool):
-    """The upper arrays of the index agree with the arrays below them, which the checker does not look at."""
+def require_index_tables(pool, had_unreadable_pages=False):
+    """The upper arrays of the index agree with the arrays below them, which the checker does not look at.
+
+    A rebuild blanks a page of records that it cannot read, and their runs stay until they are swept.
+    """
     overlay, table = pool.index.levels.overlay, pool.index.levels.chunks.table
     for index, mark in enumerate(overlay.get(np.arange(len(overlay))).tolist()):
         flag, newest = divmod(overlay.upper.values.item(index // 512), UNINDEXED)
@@ -106,4 +109,7 @@ def require_index_tables(pool):
     owned = {(head >> 28, chunk) for chunk, (head, _) in enumerate(records) if head}
     runs = table.upper.values.reshape(-1, 4).tolist()
     listed = {(head >> 28, first + at) for head, _, first, count in runs for at in range(count)}
-    require(listed == owned, "the runs of the index differ from its table of chunks")
+    require(owned <= listed, "the runs of the index lack a chunk of its table")
+    require(
+        had_unreadable_pages or listed <= owned, "the runs of the index list a chunk that its table lacks"
+    )

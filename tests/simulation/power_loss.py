@@ -369,7 +369,7 @@ class Simulation:
                 require_prefix(pool, cut)
                 problems = await check(pool)
                 require(not problems, f"the checker found {problems}")
-                require_index_tables(pool)
+                require_index_tables(pool, had_unreadable_pages=self.plan.falters)
         except BaseException as error:
             error.add_note(f"cut {self.tally.cuts}, inside {sorted(cut.tasks)}, plan {self.plan}")
             raise
