@@ -1,5 +1,7 @@
 """The command line. Each command parses its arguments, calls `lsfs.control` or `lsfs.daemon`, and prints."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -9,6 +11,10 @@ from lsfs.name_clash import shadowing_engine
 
 def main() -> None:
     """Runs the `lsfs` command, and exits with its code."""
+    # numpy would start a thread for each core, for linear algebra that is never used.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Python's last search for garbage would take a sixth of a short command's time.
+    atexit.register(gc.freeze)
     try:
         if shadowing_engine():
             # `python -m lsfs` searches the working directory first, where another `engine` may be. This process

@@ -68,8 +68,6 @@ def _run(
     ready: Callable[[list[str]], None],
     logs_to_stderr: bool,
 ) -> None:
-    # numpy would start a thread for each core, for linear algebra that is never used.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _prepare(pool, point, create, options)
     options.read_only |= _is_attached_read_only(pool)
     if options.standby:
