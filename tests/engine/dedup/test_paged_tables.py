@@ -179,6 +179,30 @@ async def test_no_block_is_left_out_of_an_index_whose_rebuild_lost_power(random)
             assert await newly_stored(pool, shuffled(DATA)) == 0
 
 
+@simulated()
+async def test_runs_whose_records_a_rebuild_had_blanked_when_it_lost_power_are_swept_away(random):
+    machine, images = await indexed_machine(), []
+    async with machine.mount(Mode.REPAIR) as pool:
+        pool.metadata.store.give_up(PageKind.INDEX_CHUNKS.first_page + 1)
+    async with machine.mount(delays=False) as pool:
+
+        async def step(self):
+            await pool.metadata.destager.checkpoint()
+            images.append(machine.after_power_cut())
+
+        with mock.patch.object(LevelWriter, "step", step):
+            pool.index.give_up(None)
+            await pool.index.tidy()
+    # The first cut follows no step, and the second the blanking.
+    async with images[1].mount(Mode.REPAIR, delays=False) as pool:
+        table = pool.index.levels.chunks.table
+        assert pool.index.levels.stack and not table.page(0).any()
+        await rig.put(pool, b"b", rig.noise(20))
+        await pool.index.tidy()
+        assert await newly_stored(pool, shuffled(DATA)) == 0
+        require_index_tables(pool)
+
+
 async def machine_with_missed_duplicates():
     machine = await rig.new_machine(index_tuples=256)
     async with machine.mount(Mode.REPAIR, delays=False) as pool:
