@@ -1,5 +1,6 @@
 """Fixtures for tests that use lsfs as its users do."""
 
+import gc
 import os
 import signal
 
@@ -16,6 +17,11 @@ def pytest_configure():
     # A shell starts background jobs with SIGINT ignored, and the commands that tests interrupt would inherit that.
     if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_collection_finish():
+    # Each search for garbage would otherwise go through all modules and tests again.
+    gc.freeze()
 
 
 def _forbid_skipping(report, fixture_names=()):

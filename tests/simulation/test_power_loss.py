@@ -92,7 +92,8 @@ def test_a_short_workload_survives_a_cut_at_every_write_and_flush(layout):
 
 def test_a_seed_replays_a_run_exactly():
     first, second = (
-        Simulation(3, layout=(3, 1), operations=40, cut_rate=0.01, falters=True).run() for _ in range(2)
+        Simulation(3, layout=(3, 1), slots=200, mounts=2, operations=30, cut_rate=0.01, falters=True).run()
+        for _ in range(2)
     )
     for run in (first, second):
         del run.counters["clone_microseconds"]

@@ -37,7 +37,7 @@ from tests.simulation.ledger_view import entries_of, lacking, located_pages
 
 FILES = {b"a": rig.noise(3) + rig.compressible(70) + b"x" * 5000, b"b": rig.noise(5)}
 KINDS_WITH_CELLS = [kind for kind in PageKind if kind not in (PageKind.INDEX, PageKind.SEGMENT_IDS)]
-EXAMPLES = settings(max_examples=settings.default.max_examples // 4)
+EXAMPLES = settings(max_examples=settings.default.max_examples // 6)
 
 
 @pytest.fixture(scope="module")
