@@ -110,7 +110,11 @@ def scrub(target: TargetPath, as_json: Json = False, key_file: KeyFile = None) -
         for device in report["devices"]:
             if read_errors := device.get("read_errors"):
                 say(f"{device['path']} has failed {read_errors:,} reads.")
-            if device["checksum_errors"] or device["state"] != "ok":
+            if device["state"] == "deleted":
+                say(
+                    f"{device['path']} has been deleted. Give it to 'lsfs device replace' before you unmount."
+                )
+            if device["checksum_errors"] or device["state"] not in ("ok", "deleted"):
                 say(
                     f"{device['path']} is {device['state']}, with {device['checksum_errors']:,} checksum errors."
                 )

@@ -26,6 +26,7 @@ def test_a_deleted_member_is_reported_everywhere_and_its_data_can_be_copied_out(
     status = stocked.status()
     assert (status["health"], status["devices"][0]["state"]) == ("damaged", "deleted")
     assert not host.json("scrub", "mnt", code=3)["clean"]
+    assert "before you unmount" in host.lsfs("scrub", "mnt", code=3).stdout
     assert (stocked / "lun").read_bytes() == DATA
     assert "data is lost" in host.refusal("umount", "mnt")
     assert "all is durable" not in stocked.log()

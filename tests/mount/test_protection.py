@@ -56,7 +56,9 @@ def test_the_schedule_survives_a_rename_and_a_remount_and_pruned_snapshots_leave
 
 def test_hooks_freeze_a_real_guest_and_may_lie_in_the_mount(host, mount):
     host.shell("truncate -s 64M 'mnt/a b' && mkfs.ext4 -q 'mnt/a b'")
-    (mount / "hook").write_text(f'#!/bin/sh\nfsfreeze "$1" {host / "guest"} && echo "$@" >> {host / "log"}\n')
+    # Once the guest is unmounted, fsfreeze would take the host's own file system.
+    freeze = f'mountpoint -q {host / "guest"} && fsfreeze "$1" {host / "guest"}'
+    (mount / "hook").write_text(f'#!/bin/sh\n{freeze} && echo "$@" >> {host / "log"}\n')
     (mount / "hook").chmod(0o755)
     with host.guest(mount / "a b") as guest:
         (guest / "file").write_text("only in the guest's cache")
