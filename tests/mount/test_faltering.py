@@ -87,7 +87,7 @@ def test_overwriting_deleting_and_unmounting_do_not_wait_for_the_disk(host, disk
 
 
 @pytest.mark.timeout(300 + 4 * OUTAGE_SECONDS)
-@pytest.mark.parametrize("error_rate", ["100%", "30%"])
+@pytest.mark.parametrize("error_rate", ["100%", pytest.param("30%", marks=pytest.mark.slow)])
 def test_three_images_and_a_guest_outlive_a_disk_that_falters_under_every_command(host, disk, error_rate):
     mount = mount_on(host, disk.plug_in(error_rate))
     for name, tree in TREES.items():

@@ -1,6 +1,7 @@
 """Breaks the engine on purpose, from outside, to show that a test notices."""
 
 import inspect
+import os
 import textwrap
 from dataclasses import dataclass
 from random import Random
@@ -38,7 +39,10 @@ def fails(run):
     """Whether `run` ends as a failed test would. An error in the test itself is let through."""
     failed = False
     try:
-        run()
+        # With this variable set, pytest spends up to a minute on a full diff of the buffers that an assert compared.
+        with mock.patch.dict(os.environ):
+            os.environ.pop("CI", None)
+            run()
     except* FAILURES:
         failed = True
     except* pytest.fail.Exception as group:

@@ -116,9 +116,17 @@ SAFEGUARDS = {
         {**CROWDED, "mounts": 12, "operations": 24, "cut_rate": 0.1},
     ),
 }
+# These take many seeds to be caught.
+SLOW = {
+    "the flush of a new member's label",
+    "the flushes of recovery",
+    "the checkpoint between two conversions of a region",
+}
 
 
-@pytest.mark.parametrize("safeguard", SAFEGUARDS)
+@pytest.mark.parametrize(
+    "safeguard", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in SAFEGUARDS]
+)
 def test_the_simulator_catches_the_removal_of(safeguard):
     mutation, plan = SAFEGUARDS[safeguard]
     with mutation.applied():

@@ -125,13 +125,14 @@ def spoil_sector(disk, offset, random):
     return wrong
 
 
-async def test_one_file_heals_one_damaged_sector_anywhere_in_a_thousand_trials():
+@pytest.mark.parametrize("trials", [250, pytest.param(1000, marks=pytest.mark.slow)])
+async def test_one_file_heals_one_damaged_sector_anywhere(trials):
     """Each mount has five trials: one before it, in any structure, and four in the segments while it serves."""
     files = {b"a": rig.noise(30), b"b": rig.compressible(20), b"logged": rig.noise(2, 1)}
     original, random = await crashed_machine((1, 0), files), Random(0)
     async with original.mount(read_only=True) as pool:
         sectors = sectors_in_use(pool)
-    for name in islice(cycle(sectors), 200):
+    for name in islice(cycle(sectors), trials // 5):
         machine = rig.copy_of(original)
         disk, offset = machine.disks[0], random.choice(sectors[name])
         wrong = spoil_sector(disk, offset, random)
