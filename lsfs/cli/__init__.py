@@ -13,7 +13,8 @@ def main() -> None:
     """Runs the `lsfs` command, and exits with its code."""
     # numpy would start a thread for each core, for linear algebra that is never used.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Python's last search for garbage would take a sixth of a short command's time.
+    # Python's searches for garbage while it loads and as it exits would take a quarter of a short command's time.
+    gc.disable()
     atexit.register(gc.freeze)
     try:
         if shadowing_engine():
@@ -23,6 +24,8 @@ def main() -> None:
         # Imported inside the `try`, since loading takes long enough to be interrupted by Ctrl-C.
         from lsfs.cli.application import run
 
+        gc.freeze()
+        gc.enable()
         sys.exit(run(sys.argv[1:]))
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)

@@ -49,7 +49,8 @@ REMOVALS = {
 
 
 @pytest.mark.parametrize(
-    "rule", [pytest.param(name, marks=[pytest.mark.slow] * (name == "the retention time")) for name in REMOVALS]
+    "rule",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name == "the retention time")) for name in REMOVALS],
 )
 def test_the_simulator_catches_the_removal_of(rule):
     mutation, plan = REMOVALS[rule]
