@@ -35,6 +35,11 @@ class Mutation:
         return mock.patch.object(self.owner, self.name, defined[self.name])
 
 
+def slow(value):
+    """A parameter of a test that only `tools/test -m slow` runs."""
+    return pytest.param(value, marks=pytest.mark.slow)
+
+
 def fails(run):
     """Whether `run` ends as a failed test would. An error in the test itself is let through."""
     failed = False
@@ -64,9 +69,12 @@ def simulated(**mutations):
         if not mutations:
             return lambda: run()
 
-        @pytest.mark.parametrize("engine", ["intact", *mutations])
+        @pytest.mark.parametrize("engine", ["intact", *map(slow, mutations)])
         def test(engine):
             if engine == "intact":
+                for mutation in mutations.values():
+                    # This changes nothing yet, but raises if the mutation no longer fits the source.
+                    mutation.applied()
                 run()
             else:
                 with mutations[engine].applied():

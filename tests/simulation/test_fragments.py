@@ -282,6 +282,7 @@ async def test_a_pool_of_format_1_logs_a_small_write_as_whole_blocks(random):
         await assert_sound(survivor, {b"a": expected})
 
 
+@pytest.mark.slow
 @simulated(unadmitted=Mutation(Merger, "_complete", "not self._space.admit_as_measured(1)", "False"))
 async def test_layers_wait_for_space_in_a_full_pool_and_are_merged_once_there_is_some(random):
     expected = bytearray(noise(900))

@@ -6,7 +6,7 @@ from engine.bucket.trash import Trash
 from engine.maintenance.publisher import Publisher
 from tests.simulation.activity import BUCKET_TASKS
 from tests.simulation.host_loss import KINDS, BucketSimulation
-from tests.simulation.mutation import Mutation, fails
+from tests.simulation.mutation import Mutation, fails, slow
 from tests.simulation.power_loss import Tally
 
 
@@ -48,10 +48,7 @@ REMOVALS = {
 }
 
 
-@pytest.mark.parametrize(
-    "rule",
-    [pytest.param(name, marks=[pytest.mark.slow] * (name == "the retention time")) for name in REMOVALS],
-)
+@pytest.mark.parametrize("rule", [slow(name) if name == "the retention time" else name for name in REMOVALS])
 def test_the_simulator_catches_the_removal_of(rule):
     mutation, plan = REMOVALS[rule]
     with mutation.applied():

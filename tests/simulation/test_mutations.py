@@ -20,7 +20,7 @@ from engine.storage.checkpoints import Checkpoints
 from engine.storage.members import Members
 from engine.storage.segments import Segments
 from tests.engine import rig
-from tests.simulation.mutation import Mutation, fails, simulated
+from tests.simulation.mutation import Mutation, fails, simulated, slow
 from tests.simulation.power_loss import Simulation
 
 PLAIN = {
@@ -116,17 +116,17 @@ SAFEGUARDS = {
         {**CROWDED, "mounts": 12, "operations": 24, "cut_rate": 0.1},
     ),
 }
-# These take many seeds to be caught.
-SLOW = {
-    "the flush of a new member's label",
-    "the flushes of recovery",
-    "the checkpoint between two conversions of a region",
-}
+# These are caught soonest.
+QUICK = ("the flush of the write log", "the flush of a label", "the bookmark")
 
 
-@pytest.mark.parametrize(
-    "safeguard", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in SAFEGUARDS]
-)
+@pytest.mark.parametrize("safeguard", SAFEGUARDS)
+def test_the_source_still_has(safeguard):
+    with SAFEGUARDS[safeguard][0].applied() as mutant:
+        assert callable(mutant)
+
+
+@pytest.mark.parametrize("safeguard", [name if name in QUICK else slow(name) for name in SAFEGUARDS])
 def test_the_simulator_catches_the_removal_of(safeguard):
     mutation, plan = SAFEGUARDS[safeguard]
     with mutation.applied():

@@ -11,35 +11,46 @@ from tests.simulation.bad_sectors import LEAF, THREE_LEAVES, machine_with_a_bad_
 from tests.simulation.client import problems_of
 from tests.simulation.disk import Disk
 from tests.simulation.machine import LAYOUTS
-from tests.simulation.mutation import simulated
+from tests.simulation.mutation import simulated, slow
 from tests.simulation.power_loss import Simulation, Tally
 from tests.simulation.workload import WEIGHTS
 
+LAYOUTS_IN_TURN = sorted(set(LAYOUTS))
 
+
+def tally_of(seed):
+    """Runs with a disk that falters cost several times as much for each cut, and have a test of their own."""
+    print(f"seed {seed}")
+    layout = LAYOUTS_IN_TURN[seed % len(LAYOUTS_IN_TURN)]
+    plan = {"slots": 80, "mounts": 2, "operations": 100, "cut_rate": 0.15 / layout[0], "falters": False}
+    plan |= {
+        "fast_members": layout[1] + seed % 2 if seed % 3 == 0 else None,
+        "weights": WEIGHTS | {"optimize": 3},
+    }
+    if seed % 4 == 3:
+        # These defer writes, which keeps a small pool collecting, and makes each cut several times as costly.
+        plan |= {"slots": 200, "mounts": 1, "operations": 40, "cut_rate": 0.05 / layout[0]}
+    return Simulation(seed, layout=layout, **plan).run().tally
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3])
+def test_cuts_with_a_fast_tier_a_standby_or_deferred_writes_recover_a_promised_prefix(seed):
+    assert tally_of(seed).cuts
+
+
+@pytest.mark.slow
 def test_a_thousand_cuts_all_recover_a_promised_prefix_and_fall_inside_every_task():
-    # Runs with a disk that falters cost several times as much for each cut, and have a test of their own.
     wanted, total = {*TASKS.values(), "degraded", "deferred writes", "fragments", "takeover"}, Tally()
-    layouts = sorted(set(LAYOUTS))
     for seed in range(60):
-        print(f"seed {seed}")
-        layout = layouts[seed % len(layouts)]
-        plan = {"slots": 80, "mounts": 2, "operations": 100, "cut_rate": 0.15 / layout[0], "falters": False}
-        plan |= {
-            "fast_members": layout[1] + seed % 2 if seed % 3 == 0 else None,
-            "weights": WEIGHTS | {"optimize": 3},
-        }
-        if seed % 4 == 3:
-            # These defer writes, which keeps a small pool collecting, and makes each cut several times as costly.
-            plan |= {"slots": 200, "mounts": 1, "operations": 40, "cut_rate": 0.05 / layout[0]}
-        total.add(Simulation(seed, layout=layout, **plan).run().tally)
-        if total.cuts >= 1000 and seed >= len(layouts) and wanted <= set(total.inside):
+        total.add(tally_of(seed))
+        if total.cuts >= 1000 and seed >= len(LAYOUTS_IN_TURN) and wanted <= set(total.inside):
             break
     print(total)
     assert total.cuts >= 1000
     assert wanted <= set(total.inside)
 
 
-@pytest.mark.parametrize("layout", [(1, 0), (3, 1)])
+@pytest.mark.parametrize("layout", [slow((1, 0)), (3, 1)])
 def test_cuts_while_disks_falter_recover_a_promised_prefix(layout):
     total = Tally()
     for seed in range(20):
@@ -81,7 +92,7 @@ async def test_deferred_writes_survive_a_cut_at_every_step_of_their_merging(rand
         assert not await problems_of(image)
 
 
-@pytest.mark.parametrize("layout", [(1, 0), (3, 1)])
+@pytest.mark.parametrize("layout", [slow((1, 0)), (3, 1)])
 def test_a_short_workload_survives_a_cut_at_every_write_and_flush(layout):
     print("seed 7")
     simulation = Simulation(

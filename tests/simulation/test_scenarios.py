@@ -40,6 +40,7 @@ async def test_a_full_pool_remounts_and_writing_resumes_once_its_snapshot_and_lu
     assert not await problems_of(machine)
 
 
+@pytest.mark.slow
 @simulated()
 async def test_random_overwrites_of_a_pool_that_is_90_percent_full_keep_moving(random):
     geometry = replace(tiny_geometry(random), slot_bytes=128 * KIB, journal_bytes=1024 * KIB)
