@@ -66,8 +66,11 @@ def simulated(**mutations):
             print(f"seed {seed}")
             run_seeded(seed, scenario, Random(seed))
 
+        def test_intact():
+            run()
+
         if not mutations:
-            return lambda: run()
+            return test_intact
 
         @pytest.mark.parametrize("engine", ["intact", *map(slow, mutations)])
         def test(engine):
