@@ -1,9 +1,7 @@
 """All features at once: an encrypted bucket pool with a standby, protected to a parity pool with a fast tier."""
 
 import itertools
-import threading
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+import time
 
 from tests.engine.rig import noise
 from tests.mount.bucket_hosts import options_for
@@ -11,29 +9,22 @@ from tests.mount.files import MIB, write_synced
 from tests.mount.peering import add_peer, ask, await_replica, other_mount, protect, snapshots, ssh_link
 from tests.mount.site import wait_for
 from tests.mount.standby import take_over
+from tools.benchmarks.background import repeating
 
 MEMBERS = ("--device", "a", "--device", "b", "--device", "c", "--fast-device", "f0", "--fast-device", "f1")
 
 
-@contextmanager
 def writing(directory, synced):
-    """Keeps making files, and puts each into `synced` once it is durable."""
-    has_ended = threading.Event()
+    """Keeps making files throughout a `with` block, and puts each into `synced` once it is durable."""
+    numbers = itertools.count()
 
     def write():
-        for number in itertools.count():
-            write_synced(directory / f"file{number}", data := noise(3, seed=100 + number))
-            synced[f"file{number}"] = data
-            if has_ended.wait(0.05):
-                return
+        number = next(numbers)
+        write_synced(directory / f"file{number}", data := noise(3, seed=100 + number))
+        synced[f"file{number}"] = data
+        time.sleep(0.05)
 
-    with ThreadPoolExecutor(1) as threads:
-        writer = threads.submit(write)
-        try:
-            yield
-        finally:
-            has_ended.set()
-        writer.result()
+    return repeating(write)
 
 
 def require_files(host, image, files):

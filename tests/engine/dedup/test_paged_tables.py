@@ -154,6 +154,21 @@ async def test_a_damaged_page_of_the_table_is_found_late_and_mended_by_one_rebui
         require_index_tables(pool)
 
 
+async def cuts_of_a_rebuild(machine):
+    """Rebuilds the index. Returns what a power cut would have left at each step."""
+    images = []
+    async with machine.mount(delays=False) as pool:
+
+        async def step(self):
+            await pool.metadata.destager.checkpoint()
+            images.append(machine.after_power_cut())
+
+        with mock.patch.object(LevelWriter, "step", step):
+            pool.index.give_up(None)
+            await pool.index.tidy()
+    return images
+
+
 @simulated(
     levels_dropped_first=Mutation(
         Tidier,
@@ -163,16 +178,7 @@ async def test_a_damaged_page_of_the_table_is_found_late_and_mended_by_one_rebui
     )
 )
 async def test_no_block_is_left_out_of_an_index_whose_rebuild_lost_power(random):
-    machine, images = await indexed_machine(), []
-    async with machine.mount(delays=False) as pool:
-
-        async def step(self):
-            await pool.metadata.destager.checkpoint()
-            images.append(machine.after_power_cut())
-
-        with mock.patch.object(LevelWriter, "step", step):
-            pool.index.give_up(None)
-            await pool.index.tidy()
+    images = await cuts_of_a_rebuild(await indexed_machine())
     for image in images[:4]:
         async with image.mount(delays=False) as pool:
             await pool.index.tidy()
@@ -181,18 +187,10 @@ async def test_no_block_is_left_out_of_an_index_whose_rebuild_lost_power(random)
 
 @simulated()
 async def test_runs_whose_records_a_rebuild_had_blanked_when_it_lost_power_are_swept_away(random):
-    machine, images = await indexed_machine(), []
+    machine = await indexed_machine()
     async with machine.mount(Mode.REPAIR) as pool:
         pool.metadata.store.give_up(PageKind.INDEX_CHUNKS.first_page + 1)
-    async with machine.mount(delays=False) as pool:
-
-        async def step(self):
-            await pool.metadata.destager.checkpoint()
-            images.append(machine.after_power_cut())
-
-        with mock.patch.object(LevelWriter, "step", step):
-            pool.index.give_up(None)
-            await pool.index.tidy()
+    images = await cuts_of_a_rebuild(machine)
     # The first cut follows no step, and the second the blanking.
     async with images[1].mount(Mode.REPAIR, delays=False) as pool:
         table = pool.index.levels.chunks.table
