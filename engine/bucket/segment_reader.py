@@ -81,18 +81,15 @@ class BucketReader(BaseReader[Stored]):
             return self._local(stored, offset, length) or self._downloads.fetch(stored, offset, length)
         return None
 
-    def _verified(
+    def _fetch(
         self,
         segment: int,
         stored: Stored,
         extent: tuple[int, int],
         key: Hashable,
-        verify: Callable[[Bytes | None], T | None],
+        cached: Callable[[], T | None],
+        read: Callable[[], T],
     ) -> T:
-        def cached() -> T | None:
-            return verify(self._read_cached(stored, *extent))
-
-        read = partial(self._read_verified, stored, *extent, verify)
         gather = partial(self._downloads.gather, [(segment, *extent)])
         return self._fetcher.get(Want((stored.name, key), cached, read, gather=gather))
 

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable, Hashable, Iterable
+from functools import partial
 from typing import Generic, TypeVar
 
 from engine.arrays import Bytes
@@ -30,15 +31,22 @@ class BaseReader(abc.ABC, Generic[S]):
         """Blocking call. Returns a range, unverified, or None if it cannot be read."""
 
     @abc.abstractmethod
-    def _verified(
+    def _read_verified(
+        self, stored: S, offset: int, length: int, verify: Callable[[Bytes | None], T | None]
+    ) -> T:
+        """Blocking call. Returns what `verify` makes of a range, from whichever source it accepts."""
+
+    @abc.abstractmethod
+    def _fetch(
         self,
         segment: int,
         stored: S,
         extent: tuple[int, int],
         key: Hashable,
-        verify: Callable[[Bytes | None], T | None],
+        cached: Callable[[], T | None],
+        read: Callable[[], T],
     ) -> T:
-        """A look that returns what `verify` makes of a range. `key` names the item within its segment."""
+        """A look that gets an item through the fetcher. `key` names the item within its segment."""
 
     def read_cached(self, segment: int, offset: int, length: int) -> Bytes | None:
         if draft := self._queue.drafts.get(segment):
@@ -76,4 +84,8 @@ class BaseReader(abc.ABC, Generic[S]):
                 return None
             return verify(self._cipher.unseal_extent(stored.unique, offset, length, data))
 
-        return self._verified(segment, stored, extent, (offset, item), verify_stored)
+        def cached() -> T | None:
+            return verify_stored(self._read_cached(stored, *extent))
+
+        read = partial(self._read_verified, stored, *extent, verify_stored)
+        return self._fetch(segment, stored, extent, (offset, item), cached, read)

@@ -73,18 +73,15 @@ class SegmentReader(BaseReader[Stored]):
     def _read(self, stored: Stored, offset: int, length: int) -> Bytes:
         return self._io.read(stored.segment, stored.stripe, offset, length)
 
-    def _verified(
+    def _fetch(
         self,
         segment: int,
         stored: Stored,
         extent: tuple[int, int],
         key: Hashable,
-        verify: Callable[[Bytes | None], T | None],
+        cached: Callable[[], T | None],
+        read: Callable[[], T],
     ) -> T:
-        def cached() -> T | None:
-            return verify(self._read_cached(stored, *extent))
-
-        read = partial(self._read_verified, stored, *extent, verify)
         try:
             result = self._fetcher.get(Want((stored.key, key), cached, read, self.healer.review))
         except Unavailable as error:
