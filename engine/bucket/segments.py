@@ -1,6 +1,7 @@
 """The segment store of a pool in a bucket. Each segment is written to the outbox, and becomes one object."""
 
 import contextlib
+from collections.abc import Iterator
 from functools import partial
 
 from engine.arrays import aligned_buffer
@@ -61,8 +62,7 @@ class BucketSegments(SegmentQueue[Stored]):
         self.dropped: list[Name] = []
         # Woken when publishing would make room.
         self.pressure = Wakeup()
-        # The hard limit on the lag holds only while something publishes. Opening and closing must finish without.
-        self.is_limited = False
+        self._is_limited = False
         self._fresh_until = 0.0
 
     def _stored(self, segment: int, descriptor: Descriptor) -> Stored:
@@ -138,9 +138,21 @@ class BucketSegments(SegmentQueue[Stored]):
     def is_prepared(self, data_bytes: int = 0) -> bool:
         return self.descriptors.is_prepared and not self._is_full
 
+    @contextlib.contextmanager
+    def limiting_lag(self, is_limited: bool = True) -> Iterator[None]:
+        """Sets, for the block, whether writers wait while the outbox is full.
+
+        They may wait only while something publishes, so opening and closing a pool go without the limit.
+        """
+        was_limited, self._is_limited = self._is_limited, is_limited
+        try:
+            yield
+        finally:
+            self._is_limited = was_limited
+
     @property
     def _is_full(self) -> bool:
-        return self.is_limited and self._outbox.fullness >= 1
+        return self._is_limited and self._outbox.fullness >= 1
 
     async def prepare(self, data_bytes: int = 0) -> None:
         await self.descriptors.prepare()

@@ -133,8 +133,7 @@ class Publisher:
         self._starts_anew = True
 
     async def run(self) -> None:
-        self._segments.is_limited = True
-        try:
+        with self._segments.limiting_lag():
             while self._ownership.is_held:
                 with trio.move_on_after(_TICK_SECONDS) as tick:
                     await self._segments.pressure.wait()
@@ -147,21 +146,17 @@ class Publisher:
                     with contextlib.suppress(Unavailable, NoSpace, Stopped):
                         await self._outgrow_unreadable_records()
                         await self.publish()
-        finally:
-            self._segments.is_limited = False
 
     async def _outgrow_unreadable_records(self) -> None:
         """Empties both logs, if that is the only way to publish again. The limit on the lag must not prevent it."""
         if self._has_unreadable_records:
-            self._segments.is_limited = False
             try:
-                await self._log.checkpoint()
-                await self._destager.destage()
+                with self._segments.limiting_lag(False):
+                    await self._log.checkpoint()
+                    await self._destager.destage()
                 self._has_unreadable_records = False
             except Corruption as error:
                 self._context.health.stop(str(error))
-            finally:
-                self._segments.is_limited = True
 
     async def publish(self, sequence: float = math.inf) -> None:
         """Tries once to publish all that is durable now, unless the bucket has the operations up to `sequence`."""

@@ -36,12 +36,14 @@ class Upgrader:
         self._destager = metadata.destager
         self._space, self._paging = space, paging
         self._lock = trio.Lock()
+        # The slots' count of skipped copies as the last search for them began, or None if one is due anyway.
+        self._searched_at: int | None = None
         self.chore = Chore(context.health, self._catch_up)
 
     @property
     def has_work(self) -> bool:
         """Whether some segment may lack its second copy, or the pool has yet to use its ledger."""
-        return self._slots.copies_missing or self._paging.awaits_ledger
+        return self._searched_at != self._slots.skipped_copy_count or self._paging.awaits_ledger
 
     async def _catch_up(self, progress: Callable[[int, int], None] = lambda done, total: None) -> None:
         await self.copy_missing(progress)
@@ -93,21 +95,21 @@ class Upgrader:
             await self._catch_up(progress)
         except BaseException:
             # The background task finishes what an interrupted command began.
-            self._slots.copies_missing = True
+            self._searched_at = None
             raise
         return changed
 
     async def copy_missing(self, progress: Callable[[int, int], None] = lambda done, total: None) -> None:
         """Writes the missing second copies, as far as there is room and the originals can be read."""
         async with self._lock:
-            self._slots.copies_missing, copied = False, False
+            self._searched_at, copied = self._slots.skipped_copy_count, False
             segments = await self._without_copies()
             for done, segment in enumerate(segments):
                 progress(done, len(segments))
                 await self._context.pace.give_way()
                 await self._destager.room()
                 if self._space.is_short:
-                    self._slots.copies_missing = True
+                    self._searched_at = None
                     break
                 outcome = await unless_unreadable(partial(self._copy, segment))
                 copied |= bool(outcome)

@@ -63,6 +63,8 @@ class Journal:
         self._log_tail = log_tail
         # The roots as of the last durable checkpoint.
         self.durable = dataclasses.replace(store.roots)
+        # How many of the ledger's filings a durable checkpoint has followed.
+        self._durable_filings = 0
         self._cut: _Cut | None = None
         self._lock = trio.Lock()
 
@@ -92,13 +94,13 @@ class Journal:
         """
         if tail and self.ledger.is_paged:
             self._context.health.require_writable()
-            if self.ledger.has_filed:
+            if self._durable_filings != self.ledger.filing_count:
                 await self._checkpoint(None)
-                self.ledger.has_filed = False
+                self._durable_filings = self.ledger.filing_count
             await self._checkpoints.file_ledger()
         await self._checkpoint(tail)
         if tail:
-            self.ledger.has_filed = False
+            self._durable_filings = self.ledger.filing_count
 
     async def rewrite_boot(self) -> None:
         """Files rows of the ledger, and writes a boot record without them. One task at a time may write one."""

@@ -57,8 +57,8 @@ class Slots:
         self._was_refused = False
         # Held while slots are allocated or punched, so that no slot in stock is a hole.
         self._lock = trio.Lock()
-        # Set when a segment may lack the second copy that it should have.
-        self.copies_missing = True
+        # How many times a segment has been left without the second copy that it should have.
+        self.skipped_copy_count = 0
         self.fast = FastSlots(context, members, descriptors)
         self.measure()
 
@@ -191,7 +191,7 @@ class Slots:
             return None
         if (segment < 0 or self._has_room_for_copies) and (slot := next(iter(candidates), None)) is not None:
             return self._take(slot)
-        self.copies_missing = True
+        self.skipped_copy_count += 1
         return None
 
     async def claim_allocated(self) -> int:
@@ -209,7 +209,7 @@ class Slots:
         """Takes a slot for a second copy outside a transaction, and allocates it on the host."""
         claim = self._claim_copy(segment, self._apart(segment, segment))
         if claim and not await self._keep_allocated(claim.number):
-            self.copies_missing = True
+            self.skipped_copy_count += 1
             return None
         return claim.number if claim else None
 

@@ -97,8 +97,8 @@ class Ledger:
         self._left_count = 0
         # Whether the stored checkpoints still have the forms of a pool without a ledger, although this one is paged.
         self.is_switching = False
-        # Set by `file` when it stores a region, and cleared by whoever has made that durable.
-        self.has_filed = False
+        # How many times `file` has stored regions.
+        self.filing_count = 0
         self._filing = trio.Lock()
 
     @property
@@ -204,7 +204,7 @@ class Ledger:
         """Stores the regions that are held, and those with most unfiled rows. It skips any that cannot be read.
 
         `must_stay` picks more descriptors to leave. It overwrites the versions before the current ones, so it must
-        not be called while `has_filed` is set, unless no durable checkpoint has a ledger yet.
+        not be called before the last filing is durable, unless no durable checkpoint has a ledger yet.
         """
 
         def stays(table: Table, key: int, row: Row) -> bool:
@@ -262,7 +262,7 @@ class Ledger:
         found = await self._fetcher.look_each(contents_of, regions)
         contents = {region: rows for region, rows in zip(regions, found, strict=True) if rows is not None}
         if contents:
-            self.has_filed = True
+            self.filing_count += 1
             await replace({region: rows.reshape(-1, 2) for region, rows in contents.items()})
         for region, rows in contents.items():
             table.note_filed(region, rows, stays)

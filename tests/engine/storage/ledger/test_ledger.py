@@ -123,7 +123,9 @@ async def test_a_power_cut_at_any_write_leaves_the_ledger_of_one_of_the_last_two
     assert found == left
 
 
-@simulated(hasty=Mutation(Journal, "checkpoint", "if self.ledger.has_filed:", "if False:"))
+@simulated(
+    hasty=Mutation(Journal, "checkpoint", "self._durable_filings != self.ledger.filing_count", "False")
+)
 async def test_a_region_is_not_filed_again_until_its_last_version_is_durable(random):
     machine, book = await filled(300, 600)
     durable, journal = dict(book.live), book.metadata.journal
