@@ -50,8 +50,9 @@ class Assignment:
     logs_to_stderr: bool
     mount: list[Any] | None = None
     takeovers: int = 0
-    # What became of the predecessor, if there was one.
+    # What became of the predecessor, if there was one, and whether it left because it was asked to.
     cause: str | None = None
+    was_handed_over: bool = False
     # Whether a predecessor that was stopping has already fetched the kernel's dirty pages.
     has_synced: bool = False
 

@@ -58,7 +58,8 @@ async def _serve(service: Service) -> None:
     held = service.shared.view.lookups() if service.shared else {}
     if service.takeover_cause:
         log_to_pool(directory)
-        log.warning("taking over, since %s", service.takeover_cause)
+        report = log.info if service.was_handed_over else log.warning
+        report("taking over, since %s", service.takeover_cause)
     with trio.open_signal_receiver(*STOP_SIGNALS) as signals, contextlib.ExitStack() as stack:
         async with trio.open_nursery() as nursery:
             try:

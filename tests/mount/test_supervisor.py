@@ -121,7 +121,7 @@ def test_a_restart_loads_the_release_that_is_installed_now(host):
     plant(host, "import lsfs.version\nlsfs.version.VERSION = '9.9'")
     said = host.lsfs("restart", "mnt").stdout
     assert "lsfs 9.9 serving" in mount.log() and str(mount.status()["pid"]) in said
-    assert has_exited(before["pid"])
+    assert has_exited(before["pid"]) and "INFO taking over" in mount.log()
     holder.stdin.close()
     assert holder.wait(60) == 0 and (mount / "lun").read_bytes()[:5] == b"dirty"
 
@@ -206,6 +206,6 @@ def test_successors_wait_for_a_disk_however_often_it_fails_them(host):
     (mount / "acknowledged").mkdir()
     with disk.failing():
         mount.kill(pid)
-        wait_for(lambda: mount.log().count("taking over") > 6, 60)
+        wait_for(lambda: mount.log().count("WARNING taking over") > 6, 60)
     assert mount.status()["takeovers"] == 1 and os.listdir(mount.point) == ["acknowledged"]
     mount.umount_and_check()
