@@ -25,12 +25,19 @@ class Mutation:
     old: str
     new: str
 
-    def applied(self):
+    def __post_init__(self):
+        """Fails as the tests are collected if it no longer fits the source, even when its own test is not run."""
+        self._source()
+
+    def _source(self):
         function = inspect.unwrap(getattr(self.owner, self.name))
         source = inspect.getsource(function)
         if source.count(self.old) != 1:
             raise LookupError(f"{function.__qualname__} has changed: {self.old!r} is not there once")
-        defined = {}
+        return function, source
+
+    def applied(self):
+        (function, source), defined = self._source(), {}
         exec(textwrap.dedent(source.replace(self.old, self.new)), function.__globals__, defined)
         return mock.patch.object(self.owner, self.name, defined[self.name])
 
@@ -75,9 +82,6 @@ def simulated(**mutations):
         @pytest.mark.parametrize("engine", ["intact", *map(slow, mutations)])
         def test(engine):
             if engine == "intact":
-                for mutation in mutations.values():
-                    # This changes nothing yet, but raises if the mutation no longer fits the source.
-                    mutation.applied()
                 run()
             else:
                 with mutations[engine].applied():

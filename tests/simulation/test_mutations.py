@@ -120,12 +120,6 @@ SAFEGUARDS = {
 QUICK = ("the flush of the write log", "the flush of a label", "the bookmark")
 
 
-@pytest.mark.parametrize("safeguard", SAFEGUARDS)
-def test_the_source_still_has(safeguard):
-    with SAFEGUARDS[safeguard][0].applied() as mutant:
-        assert callable(mutant)
-
-
 @pytest.mark.parametrize("safeguard", [name if name in QUICK else slow(name) for name in SAFEGUARDS])
 def test_the_simulator_catches_the_removal_of(safeguard):
     mutation, plan = SAFEGUARDS[safeguard]
