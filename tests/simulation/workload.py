@@ -1,8 +1,4 @@
-"""Concurrent clients that mix every operation, and keep the model in step with the engine's order.
-
-A client states its operation's effect beforehand. The effect goes into the model at the moment that the
-engine numbers the operation, and owes nothing to what the engine logs or stores for it.
-"""
+"""Concurrent clients that mix every operation, and check what they read against the model."""
 
 import contextlib
 import errno
@@ -13,14 +9,13 @@ from collections import Counter
 import trio
 
 from engine.datapath.operations import Clone
-from engine.errors import NoSpace, Refused, Unavailable
+from engine.errors import NoSpace, Refused
 from engine.maintenance.collection_policy import Effort
 from engine.reading.read import Read
-from engine.replication.records import Branch, SnapshotNote
-from engine.volumes.inode import ORPHANS, ROOT
-from engine.volumes.notes import Change
+from engine.volumes.inode import ORPHANS
 from tests.simulation.model import BLOCK, Node
-from tests.simulation.oracle import require, require_notes, stored_form
+from tests.simulation.note_operations import NoteOperations
+from tests.simulation.oracle import require
 
 FILE, DIRECTORY = stat.S_IFREG | 0o644, stat.S_IFDIR | 0o755
 SNAPSHOT = stat.S_IFREG | 0o444
@@ -59,33 +54,13 @@ WEIGHTS = {
 }
 
 
-class Workload:
+class Workload(NoteOperations):
     def __init__(self, pool, history, random, tolerated=(NoSpace,), weights=WEIGHTS):
-        self._pool, self._history, self._random = pool, history, random
-        self._tolerated = tolerated
-        self._is_undamaged = set(tolerated) <= {NoSpace, Unavailable}
+        super().__init__(pool, history, random, tolerated)
         self._weights = {name: weight * random.choice((0.3, 1, 1, 3)) for name, weight in weights.items()}
         self._span_blocks = random.choice((8, 24, 64))
         self._seen_blocks = [random.randbytes(BLOCK)]
-        self._effects = {}
-        # A copy reads and then writes, so nobody else may change its source meanwhile.
-        self._changing, self._copying = Counter(), Counter()
         self.done, self.failed = Counter(), Counter()
-        self._add, pool.log.add = pool.log.add, self._numbered
-        self._apply, pool.applier.apply = pool.applier.apply, self._applied
-
-    def _applied(self, operation):
-        self._outcome = self._apply(operation)
-        return self._outcome
-
-    def _numbered(self, operation):
-        self._note(operation)
-        return self._add(operation)
-
-    def _note(self, operation):
-        self._history.append()
-        if effect := self._effects.get(trio.lowlevel.current_task()):
-            self._history.change(effect(operation))
 
     async def run(self, clients, operations):
         async def client():
@@ -115,48 +90,6 @@ class Workload:
             self.failed[name] += 1
         finally:
             self._effects.pop(trio.lowlevel.current_task(), None)
-
-    def _expect(self, effect):
-        self._effects[trio.lowlevel.current_task()] = effect
-
-    def _expect_of(self, lun, change):
-        """An operation on a file that has lost its name shows nowhere."""
-        history = self._history
-        self._expect(lambda operation: {lun.id: change(history.now[lun.id])} if lun.id in history.now else {})
-
-    def _hold(self, held, number):
-        self._pool.namespace.hold(number)
-        held.callback(self._pool.namespace.release, number)
-        return self._pool.catalog.get(number)
-
-    def _pick(self, held, suitable):
-        numbers = [number for number, node in self._history.now.items() if suitable(number, node)]
-        if not numbers:
-            raise Refused(errno.ENOENT, "nothing is suitable")
-        return self._hold(held, self._random.choice(numbers))
-
-    @staticmethod
-    def _mark(held, marks, number):
-        marks[number] += 1
-        held.callback(marks.subtract, [number])
-
-    def _file(self, held):
-        return self._pick(held, lambda _, node: node.is_file)
-
-    def _lun(self, held):
-        lun = self._pick(held, lambda n, node: node.is_file and not node.is_snapshot and not self._copying[n])
-        self._mark(held, self._changing, lun.id)
-        return lun
-
-    def _directory(self, held):
-        others = [number for number, node in self._history.now.items() if not node.is_file]
-        return self._hold(held, self._random.choice([ROOT, *others]))
-
-    def _name(self):
-        return self._random.choice((b"n", b"a rather longer name ")) + b"%d" % self._random.randrange(8)
-
-    def _find(self, directory, name):
-        return next((n for n, node in self._history.now.items() if node[:2] == (directory.id, name)), None)
 
     def _offset(self):
         random = self._random
@@ -265,9 +198,6 @@ class Workload:
         self._expect_of(lun, lambda node: node._replace(mode=mode))
         await self._pool.writer.set_attributes(lun, lambda: lun.attributes()._replace(mode=mode))
 
-    def _made(self, nodes):
-        return {inode.id: node for inode, node in zip(self._outcome.made, nodes, strict=True)}
-
     async def _create(self, held, mode=FILE):
         directory, name = self._directory(held), self._name()
         self._expect(lambda operation: self._made([Node(directory.id, name, mode)]))
@@ -298,114 +228,12 @@ class Workload:
         self._expect(lambda operation: {self._find(directory, name): None})
         await self._pool.namespace.unlink(directory, name, is_directory)
 
-    async def _durably(self, operation, effect):
-        """For operations that are durable when they return."""
-        sequences = [self._history.synced]
-
-        def noting(operation):
-            if changes := effect(operation):
-                sequences.append(self._history.last)
-            return changes
-
-        self._expect(noting)
-        await operation
-        self._history.synced = max(self._history.synced, *sequences)
-
-    def _some(self, pick, held):
-        return list(dict.fromkeys(pick(held) for _ in range(self._random.randint(1, 3))))
-
-    def _frozen(self, lun, suffix, note=None):
-        node = self._history.now[lun.id]
-        name, mode = node.name + b"@" + suffix, node.mode & ~0o222
-        return node._replace(name=name, mode=mode, is_snapshot=True, note=stored_form(note))
-
     async def _snapshot(self, held):
         luns, suffix = self._some(self._lun, held), b"%d" % self._random.randrange(100)
         await self._durably(
             self._pool.snapshots.snapshot(luns, suffix),
             lambda operation: self._made([self._frozen(lun, suffix) for lun in luns]),
         )
-
-    def _new_note(self):
-        random = self._random
-        branch = Branch(random.randbytes(16), random.getrandbits(32), random.randbytes(8))
-        return SnapshotNote(
-            branch, random.getrandbits(60), 0, random.randbytes(16), False, random.getrandbits(32)
-        )
-
-    def _with_notes(self, notes):
-        """A file without a name is gone with its note."""
-        nodes = {file.id: self._history.now[file.id]._replace(note=stored_form(note)) for file, note in notes}
-        return {number: node if node.name or node.note else None for number, node in nodes.items()}
-
-    async def _change_notes(self, choose, effect):
-        notes = self._pool.replication.notes
-        await notes.load()
-        if self._is_undamaged:
-            require_notes(self._pool, self._history.now)
-        await self._durably(notes.change(choose), effect)
-
-    def _require_present(self, files):
-        if any(file.id not in self._history.now for file in files):
-            raise Refused(errno.ENOENT, "the file has been deleted")
-
-    async def _annotate(self, held):
-        files = self._some(self._file, held)
-        notes = [(file, self._new_note() if self._random.random() < 0.8 else None) for file in files]
-
-        def choose():
-            self._require_present(files)
-            return Change(notes)
-
-        await self._change_notes(choose, lambda operation: self._with_notes(notes))
-
-    async def _noted_snapshot(self, held):
-        """As the schedule does, it sets the notes of the LUNs and of their snapshots in the same operation."""
-        luns, suffix = self._some(self._lun, held), b"%d" % self._random.randrange(100)
-        own, given = [(lun, self._new_note()) for lun in luns], [self._new_note() for _ in luns]
-
-        def effect(operation):
-            made = [self._frozen(lun, suffix, note) for lun, note in zip(luns, given, strict=True)]
-            return self._made(made) | self._with_notes(own)
-
-        await self._change_notes(
-            lambda: Change([*enumerate(given), *own], self._pool.snapshots.snapshots_of(luns, suffix)), effect
-        )
-
-    async def _draft(self, held):
-        """Makes a file that only its note keeps, as a transfer does. If there is one, it becomes a snapshot."""
-        if all(node.name for node in self._history.now.values()):
-            await self._begin_draft(held)
-        else:
-            await self._finish_draft(held)
-
-    async def _begin_draft(self, held):
-        source, note = (
-            self._pick(held, lambda n, node: node.is_file and not self._changing[n]),
-            self._new_note(),
-        )
-        self._mark(held, self._copying, source.id)
-        node = self._history.now[source.id]
-        node = node._replace(parent=ORPHANS, name=b"", is_snapshot=False, note=stored_form(note))
-        draft = await self._pool.snapshots.scratch_clone(source)
-        held.callback(self._pool.namespace.release, draft.id)
-        await self._change_notes(lambda: Change([(draft, note)]), lambda operation: {draft.id: node})
-
-    async def _finish_draft(self, held):
-        draft = self._pick(held, lambda _, node: not node.name)
-        directory, name, note = self._directory(held), self._name(), self._new_note()
-        identity = self._random.randbytes(16)
-
-        def choose():
-            self._require_present([draft])
-            copy = self._pool.snapshots.beside(draft, directory, name, identity)
-            return Change([(0, note), (draft, None)], [copy])
-
-        def effect(operation):
-            node = self._frozen(draft, b"", note)._replace(parent=directory.id, name=name)
-            return {draft.id: None, **self._made([node])}
-
-        await self._change_notes(choose, effect)
 
     async def _clone(self, held):
         source, directory, name = self._file(held), self._directory(held), self._name()
