@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -11,6 +11,7 @@ import numpy as np
 from tools.benchmarks import fio, host
 from tools.benchmarks.corpus import IMAGE_BYTES, Corpus
 from tools.benchmarks.figures import Figure, Target
+from tools.benchmarks.guest_latency import RUN_COUNT, GuestLatency
 from tools.benchmarks.lsfs_store import Lsfs
 from tools.benchmarks.options import Options
 from tools.benchmarks.peers import Btrfs
@@ -69,38 +70,20 @@ def _small_reads(store: Store, luns: list[Path], seconds: int) -> float:
     return fio.random_reads(luns, 1, seconds, True, *_FILES).iops
 
 
-def _median_p99(guest: Callable[[], fio.Outcome]) -> float:
-    """One stall of the host's disk decides the p99 of a short run."""
-    return float(np.median([guest().p99_milliseconds for _ in range(_REPEATS)]))
-
-
 def _beside_guest(store: Lsfs, luns: list[Path], seconds: int) -> Iterator[Figure]:
-    """Optimizes the pool, at first beside a guest that reads and then one that syncs each write."""
-    own = store.create_lun("guest", 64 * MIB)
-    guests: dict[str, Callable[[], fio.Outcome]] = {
-        "4 KiB reads": lambda: fio.random_reads(luns, 1, seconds, True, *_FILES),
-        "4 KiB write + fdatasync": lambda: fio.random_writes(
-            own, 1, seconds, True, "--fdatasync=1", "--zero_buffers"
-        ),
-    }
-    host.preload(store.backing_files())
-    # The host would otherwise write out the imports during some of the guest's syncs.
-    os.sync()
-    guests["4 KiB reads"]()
-    alone = {name: _median_p99(guest) for name, guest in guests.items()}
+    """Optimizes the pool, at first beside a guest."""
+    latency = GuestLatency(store, luns, seconds, *_FILES)
     with ThreadPoolExecutor(1) as thread:
         optimizing = thread.submit(timed, store.optimize)
         while not optimizing.done() and (store.status()["optimizing"] or {}).get("stage") != "rewriting":
             time.sleep(0.1)
-        beside = {name: _median_p99(guest) for name, guest in guests.items()}
+        runs = [latency.run() for _ in range(RUN_COUNT)]
         if optimizing.done():
             raise BenchmarkError("the pool was optimized before the guests had finished")
-    for name in guests:
-        yield Figure(
-            f"p99 of {name} while optimizing, to idle", "x", beside[name] / alone[name], Target("<=", 2)
-        )
-    yield Figure("Images, optimize, less the guests' time", "s", optimizing.result() - 2 * _REPEATS * seconds)
-    own.unlink()
+    yield from latency.compare(runs, "while optimizing")
+    guest_seconds = seconds * sum(map(len, runs))
+    yield Figure("Images, optimize, less the guests' time", "s", optimizing.result() - guest_seconds)
+    latency.own_lun.unlink()
 
 
 def _order(scratch: Path, image: Path) -> Iterator[Figure]:

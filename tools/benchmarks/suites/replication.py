@@ -12,6 +12,7 @@ from lsfs.control.session import session
 from tools.benchmarks import host
 from tools.benchmarks.corpus import IMAGE_BYTES, corpus_in
 from tools.benchmarks.figures import Figure, Target
+from tools.benchmarks.guest_latency import GuestLatency
 from tools.benchmarks.lsfs_store import LSFS, EncryptedLsfs, Lsfs
 from tools.benchmarks.options import Options
 from tools.benchmarks.processes import COMMAND_SECONDS, BenchmarkError, run, wait_until
@@ -40,15 +41,15 @@ class _Pair:
                 "protect", paths=[name], interval_seconds=86400, keep=[4, 0, 0, 0], peer="peer", hooks=None
             )
 
-    def await_replica(self, name: str) -> None:
-        def has_arrived() -> bool:
-            time.sleep(0.02)
-            with session(self.source.pool, writes=False) as client:
-                return any(
-                    lun["last_replica"] for lun in client.call("status")["protected"] if lun["path"] == name
-                )
+    def has_replica(self, name: str) -> bool:
+        time.sleep(0.02)
+        with session(self.source.pool, writes=False) as client:
+            return any(
+                lun["last_replica"] for lun in client.call("status")["protected"] if lun["path"] == name
+            )
 
-        wait_until(has_arrived, f"a replica of {name}", COMMAND_SECONDS)
+    def await_replica(self, name: str) -> None:
+        wait_until(lambda: self.has_replica(name), f"a replica of {name}", COMMAND_SECONDS)
 
     def replicate(self, name: str) -> tuple[int, float]:
         """Returns the bytes and the seconds from protecting a LUN to its first replica, logins included."""
@@ -114,6 +115,19 @@ def measure(options: Options, scratch: Path) -> Iterator[Figure]:
             yield Figure(
                 "To a pool with another key: first image, data replicated", "MiB/s", mapped_mib / seconds
             )
+        with _pair(source, Lsfs(scratch), scratch) as pair:
+            yield from _beside_guest(pair, options.seconds or 1)
+
+
+def _beside_guest(pair: _Pair, seconds: int) -> Iterator[Figure]:
+    """The guest works on the source, from the start of a transfer to its end."""
+    latency = GuestLatency(pair.source, [pair.source.mountpoint / "first"], seconds)
+    pair.protect("first")
+    runs, deadline = [latency.run()], time.monotonic() + COMMAND_SECONDS
+    while not pair.has_replica("first") and time.monotonic() < deadline:
+        runs.append(latency.run())
+    pair.verify("first")
+    yield from latency.compare(runs, "during a transfer")
 
 
 def _fail_back(pair: _Pair) -> int:
