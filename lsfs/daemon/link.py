@@ -16,6 +16,8 @@ from typing import Any, Literal, NamedTuple
 from lsfs.mounts import Mount
 
 VERSION = 1
+# The end of the `cause` in an Assignment, if the predecessor left because it was asked to.
+HANDED_OVER = "handed over"
 _MOST_BYTES, _MOST_DESCRIPTORS = 1 << 17, 8
 
 Kind = Literal[
@@ -50,9 +52,8 @@ class Assignment:
     logs_to_stderr: bool
     mount: list[Any] | None = None
     takeovers: int = 0
-    # What became of the predecessor, if there was one, and whether it left because it was asked to.
+    # What became of the predecessor, if there was one.
     cause: str | None = None
-    was_handed_over: bool = False
     # Whether a predecessor that was stopping has already fetched the kernel's dirty pages.
     has_synced: bool = False
 

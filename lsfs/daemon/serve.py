@@ -16,6 +16,7 @@ from engine.pool.parts import Pool
 from lsfs import mounts
 from lsfs.control.server import Server
 from lsfs.daemon import tuning
+from lsfs.daemon.link import HANDED_OVER
 from lsfs.daemon.live_mount import LiveMount
 from lsfs.daemon.log import LOG_NAME, log_to_pool
 from lsfs.daemon.served_pool import ServedPool, served_pool
@@ -58,7 +59,7 @@ async def _serve(service: Service) -> None:
     held = service.shared.view.lookups() if service.shared else {}
     if service.takeover_cause:
         log_to_pool(directory)
-        report = log.info if service.was_handed_over else log.warning
+        report = log.info if service.takeover_cause.endswith(HANDED_OVER) else log.warning
         report("taking over, since %s", service.takeover_cause)
     with trio.open_signal_receiver(*STOP_SIGNALS) as signals, contextlib.ExitStack() as stack:
         async with trio.open_nursery() as nursery:

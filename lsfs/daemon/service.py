@@ -31,9 +31,8 @@ class Service:
         self.supervisor_pid: int | None = None
         self.standby_pid: int | None = None
         self.takeovers = 0
-        # What became of the predecessor, if this process takes over from one, and whether it was asked to leave.
+        # What became of the predecessor, if this process takes over from one.
         self.takeover_cause: str | None = None
-        self.was_handed_over = False
         # Whether a predecessor that was stopping has already fetched the kernel's dirty pages.
         self.has_synced = False
         # The memory that a successor would find: the engine's part, and that for the kernel's connection.

@@ -51,8 +51,7 @@ class Supervised(Service):
         self._link = supervisor
         self._lock, memory_descriptor, *self._listeners = descriptors
         self.supervisor_pid, self.takeovers = supervisor_pid, assignment.takeovers
-        self.takeover_cause, self.was_handed_over = assignment.cause, assignment.was_handed_over
-        self.has_synced = assignment.has_synced
+        self.takeover_cause, self.has_synced = assignment.cause, assignment.has_synced
         self._renewals: list[trio.Event] = []
         self._renewal_problem: str | None = None
         memory = _map(memory_descriptor, options.memory_bytes)

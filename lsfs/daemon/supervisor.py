@@ -186,7 +186,7 @@ class _Supervisor:
                 Error(errno.EIO, f"the daemon died while starting: {how}; see {self._pool / LOG_NAME}")
             )
         if self._is_handing_over:
-            how = f"process {self._server.pid} handed over"
+            how = f"process {self._server.pid} {link.HANDED_OVER}"
         elif self._awaits_device and self._stop_signal:
             self._give_up("it was told to stop while it waited for a device", how)
         elif self._awaits_device:
@@ -194,7 +194,7 @@ class _Supervisor:
             time.sleep(RETRY_SECONDS)
         else:
             self._count_death(how, was_killed)
-        self._assignment.cause, self._assignment.was_handed_over = how, self._is_handing_over
+        self._assignment.cause = how
         self._assignment.takeovers += not self._awaits_device
         has_failed = not (self._is_handing_over or was_killed or self._awaits_device)
         self._server = self._standbys.take(prefers_fallback=has_failed) or self._start_server()
