@@ -59,9 +59,19 @@ class Lineages:
     def exists(self, snapshot: Snapshot) -> bool:
         return self._notes.of(snapshot.inode) == snapshot.note
 
-    def name_hash(self, copy: Copy) -> int:
-        """Returns the hash of the name that a snapshot is about to get, for its note."""
-        return self._namespace.catalog.name_hash(copy.parent, copy.name)
+    def home(self, copy: Copy) -> tuple[int, int]:
+        """A look for what a new snapshot's note says of its place: the name's hash and the directory's generation."""
+        catalog = self._namespace.catalog
+        return catalog.name_hash(copy.parent, copy.name), catalog.get(copy.parent).generation
+
+    def _at_home(self, snapshots: Sequence[Snapshot]) -> list[Snapshot]:
+        """A look for those that are in place, and not merely in a later directory with the number of their own."""
+        directory = self._namespace.catalog.get
+        return [
+            each
+            for each in snapshots
+            if each.is_in_place and each.note.generation in (0, directory(each.inode.parent).generation)
+        ]
 
     def newest_in(self, directory: int) -> list[Snapshot]:
         """Returns the newest snapshot of each lineage in a directory, whose name is the one that the lineage goes by.
@@ -90,7 +100,7 @@ class Lineages:
             is_expendable = self.exists(snapshot) and snapshot.is_in_place and not inode.open_count
             return Unlink(inode.id, self._now_ns()) if is_expendable and not is_spared(note.rank) else None
 
-        snapshots = [snapshot for snapshot in snapshots if snapshot.is_in_place]
+        snapshots = await self._namespace.look(partial(self._at_home, snapshots))
         for position in expired(keep, [snapshot.note.steady_seconds for snapshot in snapshots]):
             snapshot = snapshots[position]
             if unlinking(snapshot):

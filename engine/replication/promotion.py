@@ -53,7 +53,7 @@ class Promotion:
             replica = self._given(chosen) if chosen else self._newest(directory, name)
             self._require_no_rival(replica.note.branch, old)
             if not chosen:
-                self._require_nothing_newer(replica.note.branch, directory, old)
+                self._require_nothing_newer(replica.note.branch, old)
             note = self._new_branch(replica.note)
             if old is None:
                 return Change([(0, note)], [self._snapshots.beside(replica.inode, directory, name, b"")])
@@ -75,7 +75,7 @@ class Promotion:
                 problem = f"that is an earlier state of {os.fsdecode(lun.name)}, which is still here"
                 raise Refused(errno.EEXIST, f"{problem}; 'lsfs clone' makes another LUN of it")
 
-    def _require_nothing_newer(self, branch: Branch, directory: Inode, replaced: Inode | None) -> None:
+    def _require_nothing_newer(self, branch: Branch, replaced: Inode | None) -> None:
         """Refuses to go back behind a promotion in this pool, whose LUN or whose snapshots are still here."""
         note = replaced and self._notes.of(replaced)
         if replaced and isinstance(note, LunNote) and note.branch.supersedes(branch):
@@ -83,9 +83,10 @@ class Promotion:
                 f"{os.fsdecode(replaced.name)} has been promoted already, and is newer than its replicas"
             )
             raise Refused(errno.EEXIST, f"{problem}; to go back to one, name it with --from")
-        newest = self._lineages.snapshots(branch.lineage, directory.id)[-1]
+        newest = self._lineages.snapshots(branch.lineage)[-1]
         if newest.note.branch.supersedes(branch):
-            problem = f"the snapshot {os.fsdecode(newest.inode.name)} is newer than every replica"
+            path = self._namespace.catalog.path(newest.inode) or newest.inode.name
+            problem = f"the snapshot {os.fsdecode(path)} is newer than every replica"
             raise Refused(errno.EEXIST, f"{problem}; name it, or a replica, with --from")
 
     def _given(self, inode: Inode) -> Snapshot:

@@ -145,8 +145,11 @@ class Protection:
 
     def _inherited(self, lun: Inode, newest: list[Snapshot]) -> LunNote:
         """Returns a LUN's first note. One that was made anew under an old name goes on with that name's lineage."""
-        for last in (snapshot.note for snapshot in newest if snapshot.lun_name == lun.name):
-            if not (last.is_replica or self._lineages.luns(last.branch.lineage)):
+        for named in (snapshot.note for snapshot in newest if snapshot.lun_name == lun.name):
+            if not (named.is_replica or self._lineages.luns(named.branch.lineage)):
+                # Later ones may have been renamed or moved, and their numbers are taken too.
+                notes = [each.note for each in self._lineages.snapshots(named.branch.lineage)]
+                last = [note for note in notes if note.branch == named.branch][-1]
                 return LunNote(last.branch, None, last.sequence, last.steady_seconds, sending=last.sequence)
         return LunNote(Branch(self._runtime.random_bytes(16), 0, self._runtime.random_bytes(8)))
 
@@ -201,11 +204,12 @@ class Protection:
             ]
             copies = self._snapshots.snapshots_of([each.lun for each in members])
             notes: list[tuple[Inode | int, Record]] = []
+            # All get one number, by which a sender knows the replicas of one instant.
+            sequence = max([self.first_sequence, *(each.note.sequence for each in members)]) + 1
             for position, ((lun, note, _), copy) in enumerate(zip(members, copies, strict=True)):
-                sequence = max(note.sequence, self.first_sequence) + 1
                 steady = max(note.steady_seconds, self.steady_seconds(note))
-                name_hash = self._lineages.name_hash(copy)
-                made = SnapshotNote(note.branch, sequence, steady, self._pool_id, False, name_hash)
+                home = self._lineages.home(copy)
+                made = SnapshotNote(note.branch, sequence, steady, self._pool_id, False, *home)
                 last = replace(
                     note, sequence=sequence, steady_seconds=steady, wall_seconds=self._wall_seconds()
                 )
@@ -221,12 +225,17 @@ class Protection:
         return made
 
     async def prune(self, branch: Branch, on_pruned: OnPruned) -> None:
-        """Applies a LUN's rules to its lineage, but not to replicas of a branch that may yet take its place."""
+        """Applies a LUN's rules to its own snapshots, and to those of earlier branches whose LUN is not here.
+
+        Any other branch may yet take its place.
+        """
         if found := self.find(branch):
+            living = {note.branch for _, note in self._lineages.luns(branch.lineage)}
             snapshots = [
                 each
                 for each in self._lineages.snapshots(branch.lineage)
-                if each.note.branch == branch or branch.supersedes(each.note.branch)
+                if each.note.branch == branch
+                or (branch.supersedes(each.note.branch) and each.note.branch not in living)
             ]
             await self._lineages.prune(
                 snapshots, found.policy.keep, partial(self._is_spared, branch), on_pruned

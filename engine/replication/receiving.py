@@ -235,7 +235,7 @@ class Receiving:
             begin.steady_seconds,
             begin.origin,
             True,
-            self._lineages.name_hash(copy),
+            *self._lineages.home(copy),
         )
         return Change([(0, note), (draft, None)], [copy])
 

@@ -22,8 +22,8 @@ NO_PEER = bytes(16)
 _HEAD = struct.Struct("<B?2xI16s8s")
 # sequence, steady time, time of day; interval, the four counts, peer, group; shared term, sequence and time; sending
 _LUN = struct.Struct("<3q I4H16s8s Iqq q")
-# sequence, steady time, origin, hash of the name
-_SNAPSHOT = struct.Struct("<2q16sI")
+# sequence, steady time, origin, hash of the name, the directory's generation
+_SNAPSHOT = struct.Struct("<2q16sII")
 # identity, the base's identity, directory and its generation
 _DRAFT = struct.Struct("<16s16sII")
 
@@ -118,6 +118,8 @@ class SnapshotNote:
     is_replica: bool
     # The hash of its name and directory. If it has another by now, a person has taken it over.
     name_hash: int
+    # That of its directory, or 0 for any. The hash covers only the directory's number, which a later one may reuse.
+    generation: int = 0
 
     @property
     def rank(self) -> Rank:
@@ -129,7 +131,8 @@ class SnapshotNote:
 
     def encode(self) -> bytes:
         head = _head(_Kind.REPLICA if self.is_replica else _Kind.SCHEDULED, self.branch)
-        return head + _SNAPSHOT.pack(self.sequence, self.steady_seconds, self.origin, self.name_hash)
+        fields = (self.sequence, self.steady_seconds, self.origin, self.name_hash, self.generation)
+        return head + _SNAPSHOT.pack(*fields)
 
 
 @dataclass(frozen=True, slots=True)
@@ -166,9 +169,9 @@ def decode_record(data: bytes) -> Record:
             shared = Rank(shared_term, shared_sequence)
             return LunNote(branch, policy, sequence, steady, wall, shared, shared_seconds, sending)
     elif kind in (_Kind.SCHEDULED, _Kind.REPLICA):
-        sequence, steady, origin, name_hash = _SNAPSHOT.unpack_from(data, _HEAD.size)
+        sequence, steady, origin, *home = _SNAPSHOT.unpack_from(data, _HEAD.size)
         if are_counts(sequence, steady):
-            return SnapshotNote(branch, sequence, steady, origin, kind == _Kind.REPLICA, name_hash)
+            return SnapshotNote(branch, sequence, steady, origin, kind == _Kind.REPLICA, *home)
     elif kind == _Kind.DRAFT:
         return DraftNote(branch, *_DRAFT.unpack_from(data, _HEAD.size))
     raise Corruption("a note is impossible")

@@ -14,7 +14,7 @@ from engine.context import Context
 from engine.errors import EngineError, Refused
 from engine.replication import messages
 from engine.replication.lineages import Lineages, Snapshot
-from engine.replication.protection import Protected, Protection
+from engine.replication.protection import Protection
 from engine.replication.records import NO_RANK, Branch, LunNote, Rank
 from engine.replication.stored_blocks import StoredBlocks
 from engine.replication.transfer import Dial, Link, Transfer
@@ -22,18 +22,22 @@ from engine.volumes.inode import NO_IDENTITY
 from engine.volumes.inspect import Inspector
 from engine.volumes.namespace import Namespace
 
-# A peer that could raise the numbers of snapshots at will could use them up.
-_MOST_UNKNOWN_SNAPSHOTS = 1 << 24
+# The ranks of the snapshots that the peer has of one lineage, by their identity.
+_Held = dict[bytes, Rank]
 
 
 @dataclass
 class _Delivery:
     """The state of one call of `deliver`."""
 
-    # For each LUN that is still to be served, the ranks of what the peer has, by identity. None until it is asked.
-    pending: dict[Branch, dict[bytes, Rank] | None]
+    # The LUNs that are still to be served.
+    pending: list[Branch]
     # Snapshots that are made from here on are left to the next delivery, so that this one ends.
     last_sequences: dict[Branch, int]
+    # For each LUN that the peer has been asked about, also once it is served or has failed.
+    held: dict[Branch, _Held] = field(default_factory=dict)
+    # The LUNs for which the peer has pruned ahead of the transfers.
+    pruned: set[Branch] = field(default_factory=set)
     errors: dict[Branch, EngineError] = field(default_factory=dict)
     # The LUN that a failure would concern, or None if it would concern all.
     current: Branch | None = None
@@ -63,9 +67,8 @@ class Sending:
     async def deliver(self, dial: Dial, branches: Sequence[Branch]) -> dict[Branch, EngineError]:
         """Replicates these LUNs, and returns the error of each that failed. One failure does not stop the others."""
         notes = [found.note for found in map(self._protection.find, branches) if found]
-        delivery = _Delivery(
-            {note.branch: None for note in notes}, {note.branch: note.sequence for note in notes}
-        )
+        last_sequences = {note.branch: note.sequence for note in notes}
+        delivery = _Delivery(list(last_sequences), last_sequences)
         while delivery.pending:
             delivery.current = None
             try:
@@ -74,65 +77,60 @@ class Sending:
             except EngineError as error:
                 for branch in [delivery.current] if delivery.current else list(delivery.pending):
                     delivery.errors[branch] = error
-                    del delivery.pending[branch]
+                    delivery.pending.remove(branch)
         return delivery.errors
 
     async def _serve(self, link: Link, delivery: _Delivery) -> None:
-        held: dict[Branch, dict[bytes, Rank]] = {}
-        for branch, known in list(delivery.pending.items()):
+        pending, held = delivery.pending, delivery.held
+        # All are asked about first, since what the peer must keep of a LUN depends on what it has of the group.
+        for branch in [each for each in pending if each not in held]:
             delivery.current = branch
-            held[branch] = delivery.pending[branch] = (
-                await self._inquire(link, branch) if known is None else known
-            )
-        while held:
+            held[branch] = await self._inquire(link, branch)
+        # The rules may have changed, and a peer that is full needs its room before the transfer.
+        for branch in [each for each in pending if each not in delivery.pruned]:
+            delivery.current = branch
+            await self._prune(link, branch, held)
+            left = await _holdings(link, branch)
+            held[branch] = {identity: rank for identity, rank in held[branch].items() if identity in left}
+            delivery.pruned.add(branch)
+        while pending:
             # The oldest goes first, so that LUNs which were snapshotted together stay level on the peer.
-            due = {
-                branch: self._next(branch, held[branch], delivery.last_sequences[branch]) for branch in held
-            }
+            due = {each: self._next(each, held[each], delivery.last_sequences[each]) for each in pending}
             delivery.current = branch = min(due, key=lambda each: _sending_order(due[each]))
             if snapshot := due[branch]:
                 await self._send(link, snapshot, held[branch])
             else:
-                await self._prune(link, branch, held[branch])
-                del held[branch], delivery.pending[branch]
+                await self._prune(link, branch, held)
+                pending.remove(branch)
         delivery.current = None
 
-    async def _inquire(self, link: Link, branch: Branch) -> dict[bytes, Rank]:
-        """Returns the rank of each snapshot of the lineage that the peer has, by its identity."""
-        held = (await link.connection.ask(messages.Inquire(*branch), messages.Holdings)).ranks()
+    async def _inquire(self, link: Link, branch: Branch) -> _Held:
+        """Returns what the peer has of a LUN's lineage, unless that shows that nothing may be sent."""
+        held = await _holdings(link, branch)
         if not (found := self._protection.find(branch)):
             return held
-        note, own = found.note, self._lineages.snapshots(branch.lineage)
+        own = self._lineages.snapshots(branch.lineage)
         identity, newest = max(held.items(), key=lambda item: item[1], default=(NO_IDENTITY, NO_RANK))
         if newest.term == branch.term and held and all(each.inode.identity != identity for each in own):
-            await self._reconcile_unknown_replica(note, newest.sequence, own)
+            self._require_sent_from_here(found.note, newest, own)
         await self._note_shared(branch, self._last_common(branch, held))
-        # The rules may have changed, and a peer that is full needs its room before the transfer.
-        await self._prune(link, branch, held)
         return held
 
-    async def _reconcile_unknown_replica(self, note: LunNote, sequence: int, own: list[Snapshot]) -> None:
+    def _require_sent_from_here(self, note: LunNote, newest: Rank, own: list[Snapshot]) -> None:
         """Checks the peer's newest replica, which is of this LUN's own branch but has no snapshot here.
 
         Mostly a person has deleted that snapshot. But if its number was never sent from here, or is that of another
-        snapshot, a copy of this pool has sent it, and sending more would prune what may be the better history.
+        snapshot, a copy of this pool may have sent it, and sending more would prune what may be the better history.
         """
-        known = (note.shared.sequence, note.sending, self._protection.first_sequence)
-        is_number_reused = any(each.note.rank == Rank(note.branch.term, sequence) for each in own)
-        if (
-            note.shared != NO_RANK
-            and note.shared.term == note.branch.term
-            and (sequence > max(known) or is_number_reused)
-        ):
+        last_begun = Rank(note.branch.term, max(note.sending, self._protection.first_sequence))
+        if newest > max(note.shared, last_begun) or any(each.note.rank == newest for each in own):
             problem = (
-                "it has newer replicas than this pool has sent, so one of two copies of a pool has sent them"
+                "it has newer replicas than this LUN has sent, from one of two copies of a pool"
+                " or from an earlier LUN of this name"
             )
             advice = "move those to another directory there, or protect this LUN to another peer"
             raise Refused(errno.EEXIST, f"{problem}; {advice}")
-        if sequence > max(note.sequence, self._protection.first_sequence) + _MOST_UNKNOWN_SNAPSHOTS:
-            raise messages.violation("it lists a replica with an impossible number")
-        if sequence >= note.sequence:
-            await self._protection.update(note.branch, lambda old: replace(old, sequence=sequence))
+        if newest >= note.last_rank:
             raise Refused(
                 errno.EAGAIN, "its replicas are newer than all snapshots here; the next one will follow them"
             )
@@ -147,11 +145,11 @@ class Sending:
 
         await self._protection.update(branch, change)
 
-    def _last_common(self, branch: Branch, held: dict[bytes, Rank]) -> Snapshot | None:
+    def _last_common(self, branch: Branch, held: _Held) -> Snapshot | None:
         own = reversed(self._lineages.snapshots(branch.lineage))
         return next((each for each in own if each.inode.identity in held), None)
 
-    def _next(self, branch: Branch, held: dict[bytes, Rank], last_sequence: int) -> Snapshot | None:
+    def _next(self, branch: Branch, held: _Held, last_sequence: int) -> Snapshot | None:
         """Returns the LUN's oldest snapshot that is newer than all that the peer has."""
         newest = max(held.values(), default=NO_RANK)
         unsent = (
@@ -162,7 +160,7 @@ class Sending:
         )
         return next(unsent, None) if self._protection.find(branch) else None
 
-    async def _send(self, link: Link, snapshot: Snapshot, held: dict[bytes, Rank]) -> None:
+    async def _send(self, link: Link, snapshot: Snapshot, held: _Held) -> None:
         inode, note = snapshot
         common = self._last_common(note.branch, held)
         base = common.inode if common else None
@@ -185,26 +183,29 @@ class Sending:
         self._context.counters.replicas_sent += 1
         await self._note_shared(note.branch, self._last_common(note.branch, held))
 
-    async def _prune(self, link: Link, branch: Branch, held: dict[bytes, Rank]) -> None:
+    async def _prune(self, link: Link, branch: Branch, all_held: dict[Branch, _Held]) -> None:
         if found := self._protection.find(branch):
+            held = all_held[branch]
             common = self._last_common(branch, held)
             spared = common.inode.identity if common else NO_IDENTITY
             # The peer keeps its newest replica anyway.
             if common and common.note.rank == max(held.values()):
-                level = self._last_of_whole_group(found)
+                level = Rank(branch.term, self._last_of_whole_group(found.policy.group, all_held))
                 spared = next((identity for identity, rank in held.items() if rank == level), spared)
             await link.connection.ask(messages.Prune(*branch, *found.policy.keep, spared), messages.Done)
 
-    def _last_of_whole_group(self, found: Protected) -> Rank:
-        """Returns the rank of a LUN's snapshot from the last instant that the peer has of all in its group."""
-        unsent_counts = [
-            note.sequence - note.shared.sequence
-            for _, note, policy in self._protection.protected()
-            if policy.group == found.policy.group
-            and note.shared_seconds
-            and note.shared.term == note.branch.term
-        ]
-        return Rank(found.note.branch.term, found.note.sequence - max(unsent_counts, default=0))
+    def _last_of_whole_group(self, group: bytes, all_held: dict[Branch, _Held]) -> int:
+        """Returns the number of a group's last instant on the peer, or 0. LUNs without a replica do not count."""
+        instants = []
+        for _, note, policy in self._protection.protected():
+            if policy.group == group and note.shared_seconds and note.shared.term == note.branch.term:
+                ranks = all_held[note.branch].values() if note.branch in all_held else [note.shared]
+                instants.append({rank.sequence for rank in ranks if rank.term == note.branch.term})
+        return max(set.intersection(*instants), default=0) if instants else 0
+
+
+async def _holdings(link: Link, branch: Branch) -> _Held:
+    return (await link.connection.ask(messages.Inquire(*branch), messages.Holdings)).ranks()
 
 
 def _sending_order(snapshot: Snapshot | None) -> float:

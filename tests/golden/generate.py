@@ -38,7 +38,7 @@ LAYOUTS = {"copies-two-members": (2, 0), "parity1": (3, 1), "fast-parity1": (2, 
 # The number of fast members, and of their slots.
 FAST_TIERS = {"fast-crashed": (1, 64), "fast-parity1": (3, 40)}
 # A pool that is short of space logs a large discard as Clear.
-SLOTS = {"ranges-crashed": 256, "protected": 160}
+SLOTS = {"ranges-crashed": 256, "protected": 160, "protected-generations": 160}
 
 
 async def build(name):
@@ -69,7 +69,7 @@ async def build(name):
         # With this mode nothing is released, so the pool keeps its suspicions.
         async with author.on(machine.mount_and_abandon(Mode.REPAIR)):
             await overwrite_blindly(author)
-    if name == "protected":
+    if name.startswith("protected"):
         await protect_and_crash(author, machine)
     if name == "deferred":
         await make_pages_unreadable(author, machine)

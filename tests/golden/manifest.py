@@ -41,6 +41,7 @@ FORMAT2_POOLS = {
     "paged-crashed": ["metadata_copies", "byte_ranges", "paged_summaries"],
     "parity1": [],
     "protected": ["metadata_copies", "byte_ranges", "ledger", "notes", "paged_summaries"],
+    "protected-generations": ["metadata_copies", "byte_ranges", "ledger", "notes", "paged_summaries"],
     "ranges-crashed": ["metadata_copies", "byte_ranges"],
     "ranges-layers": ["metadata_copies", "deferred_writes", "byte_ranges"],
 }

@@ -143,6 +143,13 @@ def test_the_format_page_is_enough_to_read_policies_lineages_and_drafts():
     )
 
 
+@pytest.mark.parametrize(("name", "generation"), [("protected", 0), ("protected-generations", 1)])
+def test_the_note_of_a_snapshot_has_the_generation_of_its_directory_or_none(name, generation):
+    replayed = reader.Replayed(reader.Pages(members_of(name)))
+    notes = [describe_note(node.note) for path, node in replayed.regular_files() if "@" in path and node.note]
+    assert {note["generation"] for note in notes} == {generation}
+
+
 def test_the_protected_pool_still_has_its_policy_and_its_draft(tmp_path):
     unpack("protected", tmp_path)
     lsfs.open_pool(tmp_path, memory="64M").close()

@@ -235,11 +235,8 @@ async def test_a_lun_that_is_made_anew_under_its_name_goes_on_with_its_replicas(
         await protect(source, await rig.put(source, b"a", b"1"))
         await replicate(source, Link(peer))
         await replicate(source, Link(peer))
-        for name in (b"a", names(source)[-1]):
-            await source.namespace.unlink(rig.root(source), name)
+        await source.namespace.unlink(rig.root(source), b"a")
         await protect(source, await rig.put(source, b"a", b"2"))
-        await snapshot(source)
-        assert "the next one will follow" in (await deliver(source, Link(peer)))[b"a"]
         await replicate(source, Link(peer))
         assert await versions(peer, b"a") == [b"1", b"1", b"2"]
 

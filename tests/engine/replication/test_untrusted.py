@@ -58,6 +58,7 @@ REPLIES = [
     m.Done(),
     m.Holdings(b""),
     m.Done(),
+    m.Holdings(b""),
     m.Ready(0, b"t" * 16),
     m.Want(b"\3"),
     m.Stored(),
@@ -154,7 +155,7 @@ async def test_a_peer_cannot_use_up_the_numbers_of_snapshots():
         await protect(source, await rig.put(source, b"a", DATA))
         await snapshot(source)
         replies = [m.Done(), m.Holdings.of({b"i" * 16: Rank(0, (1 << 61) - 1)})]
-        assert "impossible number" in (await deliver(source, Link(source, serve=answering(replies))))[b"a"]
+        assert "newer replicas" in (await deliver(source, Link(source, serve=answering(replies))))[b"a"]
         await replicate(source, Link(peer))
 
 
@@ -269,7 +270,7 @@ def test_any_offer_is_refused_or_lies_in_the_snapshot(runs, count):
 RECORDS = [
     LunNote(BRANCH, Policy(900, Keep(1, 2, 3, 4), b"p" * 16, b"g" * 8, True), 5, 6, 7, Rank(8, 9), 10, 11),
     LunNote(BRANCH),
-    SnapshotNote(BRANCH, 1, 2, b"o" * 16, True, 3),
+    SnapshotNote(BRANCH, 1, 2, b"o" * 16, True, 3, 4),
     DraftNote(BRANCH, b"i" * 16, b"j" * 16, 4, 5),
 ]
 

@@ -7,8 +7,8 @@ from tests.golden.reader.pages import Unknown
 _LUN = "sequence steady wall interval newest hourly daily weekly peer group shared_term shared_sequence"
 _LAYOUTS = {
     1: ("lun", "<3qI4H16s8sI3q", f"{_LUN} shared_steady sending"),
-    2: ("scheduled", "<2q16sI", "sequence steady origin name_hash"),
-    3: ("replica", "<2q16sI", "sequence steady origin name_hash"),
+    2: ("scheduled", "<2q16sII", "sequence steady origin name_hash generation"),
+    3: ("replica", "<2q16sII", "sequence steady origin name_hash generation"),
     4: ("draft", "<16s16sII", "identity base directory generation"),
 }
 

@@ -1,0 +1,197 @@
+"""Snapshots and replicas that may be the only copy of a state, in the orders of events that could prune them."""
+
+import stat
+
+import pytest
+
+from engine.errors import Refused
+from tests.engine import rig
+from tests.engine.replicating import (
+    Link,
+    deliver,
+    mounted,
+    names,
+    new_machine,
+    promote,
+    protect,
+    rename,
+    replicate,
+    simulated,
+    snapshot,
+    versions,
+    write,
+)
+from tests.engine.rig import BLOCK
+
+DIRECTORY = stat.S_IFDIR | 0o755
+
+
+class ShortLivedLink(Link):
+    """Cuts each connection after so many bytes, so that small transfers pass and a large one does not."""
+
+    def __init__(self, peer, block_count):
+        super().__init__(peer)
+        self.cut_at = block_count * BLOCK
+
+    def dial(self):
+        self.carried_bytes = 0
+        return super().dial()
+
+
+@pytest.mark.parametrize("was_promoted", [False, True])
+@simulated
+async def test_a_copy_from_before_a_branch_was_first_sent_cannot_prune_the_replicas(was_promoted):
+    machine = await new_machine(1)
+    async with await mounted(2) as peer, await mounted(3) as first_host:
+        async with machine.mount() as source:
+            if was_promoted:
+                await protect(first_host, await rig.put(first_host, b"a", b"0"))
+                await replicate(first_host, Link(source))
+                lun = (await promote(source, b"a")).lun
+            else:
+                lun = await rig.put(source, b"a", b"0")
+            await protect(source, lun, keep=(2,))
+        async with machine.after_kill().mount() as copy, machine.mount() as source:
+            for version in (b"1", b"2"):
+                await write(source, b"a", version)
+                await replicate(source, Link(peer))
+            for _ in range(3):
+                await snapshot(copy)
+                assert "two copies" in (await deliver(copy, Link(peer)))[b"a"]
+        assert await versions(peer, b"a") == [b"1", b"2"]
+
+
+@simulated
+async def test_a_lun_made_anew_is_replicated_although_the_last_old_snapshot_was_renamed():
+    async with await mounted(1) as source, await mounted(2) as peer:
+        await protect(source, await rig.put(source, b"a", b"old"))
+        for _ in range(3):
+            await replicate(source, Link(peer))
+        await rename(source, names(source)[-1], b"last of the old one")
+        await source.namespace.unlink(rig.root(source), b"a")
+        await protect(source, await rig.put(source, b"a", b"new"))
+        await replicate(source, Link(peer))
+        await promote(peer, b"a")
+        assert await rig.get(peer, b"a") == b"new"
+
+
+@pytest.mark.parametrize("stays_protected", [False, True])
+@simulated
+async def test_failing_back_beside_the_old_lun_leaves_its_snapshots(stays_protected):
+    async with await mounted(1) as old, await mounted(2) as new:
+        lun = await rig.put(old, b"a", b"1")
+        await protect(old, lun)
+        await replicate(old, Link(new))
+        await write(old, b"a", b"never replicated")
+        await snapshot(old)
+        await protect(new, (await promote(new, b"a")).lun)
+        await replicate(new, Link(old))
+        await rename(old, b"a", b"aside")
+        if not stays_protected:
+            await old.replication.protection.unprotect([lun])
+        promoted = await promote(old, b"a")
+        await protect(old, promoted.lun, keep=(1,), peer=None, group=b"another.")
+        await snapshot(old)
+        assert b"never replicated" in await versions(old, b"a")
+        assert len(names(old, b"aside@")) == stays_protected
+
+
+@simulated
+async def test_a_promoted_lun_that_was_moved_and_deleted_does_not_come_back_from_an_older_replica():
+    async with await mounted(1) as source, await mounted(2) as peer:
+        await protect(source, await rig.put(source, b"a", b"1"))
+        await replicate(source, Link(peer))
+        lun, vms = (await promote(peer, b"a")).lun, await rig.put(peer, b"vms", mode=DIRECTORY)
+        await peer.namespace.rename(rig.root(peer), b"a", vms, b"a")
+        await protect(peer, lun, peer=None)
+        await write(peer, b"vms/a", b"2")
+        await snapshot(peer)
+        await peer.namespace.unlink(vms, b"a")
+        with pytest.raises(Refused, match=r"vms/a@.* is newer than"):
+            await promote(peer, b"a")
+
+
+@simulated
+async def test_the_peer_keeps_an_instant_of_a_whole_group_while_one_lun_catches_up():
+    async with await mounted(1) as source, await mounted(2) as peer:
+        await protect(source, *[await rig.put(source, name, b"1") for name in (b"a", b"b")], keep=(1,))
+        await replicate(source, Link(peer))
+        for version, block_count in ((b"2", 100), (b"3", 400)):
+            await write(source, b"a", version)
+            await write(source, b"b", version + rig.noise(block_count, seed=block_count)[1:])
+            await snapshot(source)
+            assert list(await deliver(source, ShortLivedLink(peer, 20))) == [b"b"]
+        # The second snapshot of b gets through now, and its third does not.
+        assert list(await deliver(source, ShortLivedLink(peer, 150))) == [b"b"]
+        of_a, of_b = [{data[:1] for data in await versions(peer, name)} for name in (b"a", b"b")]
+        assert of_a & of_b
+
+
+@simulated
+async def test_a_snapshot_that_was_moved_stays_in_a_new_directory_with_the_number_of_its_old_one():
+    async with await mounted(1) as pool:
+        namespace, root = pool.namespace, rig.root(pool)
+        old, lun = await rig.put(pool, b"old", mode=DIRECTORY), await rig.put(pool, b"a", b"1")
+        await namespace.rename(root, b"a", old, b"a")
+        await protect(pool, lun, keep=(1,), peer=None)
+        (made,) = await snapshot(pool)
+        name, number = made.name, old.id
+        for each in (b"a", name):
+            await namespace.rename(old, each, root, each)
+        await namespace.unlink(root, b"old", as_directory=True)
+        await namespace.reap()
+        archive = await rig.put(pool, b"archive", mode=DIRECTORY)
+        assert archive.id == number
+        await namespace.rename(root, name, archive, name)
+        await snapshot(pool)
+        assert namespace.lookup(archive, name)
+
+
+@simulated
+async def test_a_lun_made_anew_waits_until_replicas_that_it_does_not_know_are_moved():
+    async with await mounted(1) as source, await mounted(2) as peer:
+        await protect(source, await rig.put(source, b"a", b"1"))
+        await replicate(source, Link(peer))
+        await replicate(source, Link(peer))
+        for name in (b"a", names(source)[-1]):
+            await source.namespace.unlink(rig.root(source), name)
+        await protect(source, await rig.put(source, b"a", b"2"))
+        await snapshot(source)
+        assert "an earlier LUN of this name" in (await deliver(source, Link(peer)))[b"a"]
+        unknown, aside = names(peer)[-1], await rig.put(peer, b"aside", mode=DIRECTORY)
+        await peer.namespace.rename(rig.root(peer), unknown, aside, unknown)
+        assert await deliver(source, Link(peer)) == {}
+        assert await versions(peer, b"a") == [b"1", b"2"]
+
+
+@simulated
+async def test_the_peer_keeps_an_instant_of_a_group_whose_luns_were_first_protected_at_different_times():
+    async with await mounted(1) as source, await mounted(2) as peer:
+        first = await rig.put(source, b"a", b"0")
+        await protect(source, first, keep=(1,))
+        for _ in range(3):
+            await replicate(source, Link(peer))
+        await write(source, b"a", b"1")
+        await protect(source, first, await rig.put(source, b"b", b"1"), keep=(1,))
+        await replicate(source, Link(peer))
+        await write(source, b"a", b"2")
+        await write(source, b"b", rig.noise(100))
+        await snapshot(source)
+        assert list(await deliver(source, ShortLivedLink(peer, 20))) == [b"b"]
+        assert [await versions(peer, name) for name in (b"a", b"b")] == [[b"1", b"2"], [b"1"]]
+
+
+@simulated
+async def test_a_replica_that_was_pruned_before_the_transfers_does_not_count_as_an_instant_of_the_group():
+    async with await mounted(1) as source, await mounted(2) as peer:
+        luns = [await rig.put(source, name, b"1") for name in (b"a", b"b")]
+        await protect(source, *luns)
+        await replicate(source, Link(peer))
+        for version, block_count in ((b"2", 100), (b"3", 400)):
+            await write(source, b"a", version)
+            await write(source, b"b", version + rig.noise(block_count, seed=block_count)[1:])
+            await snapshot(source)
+            await deliver(source, ShortLivedLink(peer, 20))
+        await protect(source, *luns, keep=(1,))
+        assert list(await deliver(source, ShortLivedLink(peer, 150))) == [b"b"]
+        assert await versions(peer, b"a") == [b"1", b"3"]
