@@ -34,7 +34,9 @@ class GuestLatency:
     def run(self) -> dict[str, float]:
         return {name: guest().p99_milliseconds for name, guest in self._guests.items()}
 
-    def compare(self, runs: list[dict[str, float]], occasion: str) -> Iterator[Figure]:
+    def compare(
+        self, runs: list[dict[str, float]], occasion: str, target: Target | None = None
+    ) -> Iterator[Figure]:
         for name in self._guests:
             beside, alone = (statistics.median(run[name] for run in each) for each in (runs, self._alone))
-            yield Figure(f"p99 of {name} {occasion}, to idle", "x", beside / alone, Target("<=", 2))
+            yield Figure(f"p99 of {name} {occasion}, to idle", "x", beside / alone, target)

@@ -80,7 +80,7 @@ def _beside_guest(store: Lsfs, luns: list[Path], seconds: int) -> Iterator[Figur
         runs = [latency.run() for _ in range(RUN_COUNT)]
         if optimizing.done():
             raise BenchmarkError("the pool was optimized before the guests had finished")
-    yield from latency.compare(runs, "while optimizing")
+    yield from latency.compare(runs, "while optimizing", Target("<=", 2))
     guest_seconds = seconds * sum(map(len, runs))
     yield Figure("Images, optimize, less the guests' time", "s", optimizing.result() - guest_seconds)
     latency.own_lun.unlink()

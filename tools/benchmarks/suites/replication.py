@@ -115,19 +115,22 @@ def measure(options: Options, scratch: Path) -> Iterator[Figure]:
             yield Figure(
                 "To a pool with another key: first image, data replicated", "MiB/s", mapped_mib / seconds
             )
-        with _pair(source, Lsfs(scratch), scratch) as pair:
-            yield from _beside_guest(pair, options.seconds or 1)
+        yield from _beside_guest(source, scratch, size_bytes, options.seconds or 1)
 
 
-def _beside_guest(pair: _Pair, seconds: int) -> Iterator[Figure]:
-    """The guest works on the source, from the start of a transfer to its end."""
-    latency = GuestLatency(pair.source, [pair.source.mountpoint / "first"], seconds)
-    pair.protect("first")
-    runs, deadline = [latency.run()], time.monotonic() + COMMAND_SECONDS
-    while not pair.has_replica("first") and time.monotonic() < deadline:
-        runs.append(latency.run())
-    pair.verify("first")
-    yield from latency.compare(runs, "during a transfer")
+def _beside_guest(source: Lsfs, scratch: Path, size_bytes: int, seconds: int) -> Iterator[Figure]:
+    """The guest works on `source`. A transfer from another pool shows what merely sharing the machine costs."""
+    with Lsfs(scratch, optimizes=False) as other:
+        copy_seconds(source.mountpoint / "first", other.create_lun("first", size_bytes), size_bytes)
+        latency = GuestLatency(source, [source.mountpoint / "first"], seconds)
+        for sender, occasion in ((source, "while its pool sends"), (other, "while another pool sends")):
+            with _pair(sender, Lsfs(scratch), scratch) as pair:
+                pair.protect("first")
+                runs, deadline = [latency.run()], time.monotonic() + COMMAND_SECONDS
+                while not pair.has_replica("first") and time.monotonic() < deadline:
+                    runs.append(latency.run())
+                pair.verify("first")
+            yield from latency.compare(runs, occasion)
 
 
 def _fail_back(pair: _Pair) -> int:
