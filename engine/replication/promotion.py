@@ -62,7 +62,8 @@ class Promotion:
                     errno.EEXIST, f"{os.fsdecode(name)} is a snapshot; name the LUN that is to be made"
                 )
             if isinstance(before := self._notes.of(old), LunNote):
-                note = replace(note, policy=before.policy)
+                # It counts on, so that a number still names one instant of its group.
+                note = replace(note, policy=before.policy, sequence=before.sequence)
             return Change([(1, note)], [*self._snapshots.snapshots_of([old]), replacing(old, replica.inode)])
 
         *kept, lun = await self._notes.change(choose)

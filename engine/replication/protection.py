@@ -145,12 +145,17 @@ class Protection:
 
     def _inherited(self, lun: Inode, newest: list[Snapshot]) -> LunNote:
         """Returns a LUN's first note. One that was made anew under an old name goes on with that name's lineage."""
-        for named in (snapshot.note for snapshot in newest if snapshot.lun_name == lun.name):
-            if not (named.is_replica or self._lineages.luns(named.branch.lineage)):
-                # Later ones may have been renamed or moved, and their numbers are taken too.
-                notes = [each.note for each in self._lineages.snapshots(named.branch.lineage)]
-                last = [note for note in notes if note.branch == named.branch][-1]
-                return LunNote(last.branch, None, last.sequence, last.steady_seconds, sending=last.sequence)
+        for named in (each for each in newest if each.lun_name == lun.name and not each.note.is_replica):
+            branch = named.note.branch
+            snapshots = [
+                each for each in self._lineages.snapshots(branch.lineage) if each.note.branch == branch
+            ]
+            # A lineage may have had names in several directories, and only its last one passes it on.
+            is_last_name = [each for each in snapshots if each.is_in_place][-1] == named
+            if is_last_name and not self._lineages.luns(branch.lineage):
+                # Later snapshots may have been renamed or moved, and their numbers are taken too.
+                last = snapshots[-1].note
+                return LunNote(branch, None, last.sequence, last.steady_seconds, sending=last.sequence)
         return LunNote(Branch(self._runtime.random_bytes(16), 0, self._runtime.random_bytes(8)))
 
     async def unprotect(self, luns: Sequence[Inode]) -> None:

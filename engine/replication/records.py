@@ -18,10 +18,11 @@ MOST_TERM = (1 << 32) - 1
 MOST_INTERVAL_SECONDS = (1 << 32) - 1
 NO_PEER = bytes(16)
 
-# kind, whether the policy has hooks, term, lineage, branch id
-_HEAD = struct.Struct("<B?2xI16s8s")
-# sequence, steady time, time of day; interval, the four counts, peer, group; shared term, sequence and time; sending
-_LUN = struct.Struct("<3q I4H16s8s Iqq q")
+# kind, whether the policy has hooks, whether the branch is contested, term, lineage, branch id
+_HEAD = struct.Struct("<B??xI16s8s")
+# sequence, steady time, time of day; interval, the four counts, peer, group; shared term, sequence and time;
+# sending, highest sent
+_LUN = struct.Struct("<3q I4H16s8s Iqq 2q")
 # sequence, steady time, origin, hash of the name, the directory's generation
 _SNAPSHOT = struct.Struct("<2q16sII")
 # identity, the base's identity, directory and its generation
@@ -68,8 +69,8 @@ class Policy(NamedTuple):
     has_hooks: bool = False
 
 
-def _head(kind: _Kind, branch: Branch, has_hooks: bool = False) -> bytes:
-    return _HEAD.pack(kind, has_hooks, branch.term, branch.lineage, branch.id)
+def _head(kind: _Kind, branch: Branch, has_hooks: bool = False, is_contested: bool = False) -> bytes:
+    return _HEAD.pack(kind, has_hooks, is_contested, branch.term, branch.lineage, branch.id)
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,6 +88,10 @@ class LunNote:
     shared_seconds: int = 0
     # The number of the snapshot whose transfer began last. The peer may have part of it, or all.
     sending: int = 0
+    # The highest number that `sending` has had. A new peer gets the oldest snapshots first.
+    highest_sent: int = 0
+    # Whether a peer has shown a replica of this branch that another LUN made. Numbers prove nothing from then on.
+    is_contested: bool = False
 
     @property
     def last_rank(self) -> Rank:
@@ -99,10 +104,10 @@ class LunNote:
 
     def encode(self) -> bytes:
         interval, keep, peer, group, has_hooks = self.policy or Policy(0, Keep(), NO_PEER, b"")
-        return _head(_Kind.LUN, self.branch, has_hooks) + _LUN.pack(
+        return _head(_Kind.LUN, self.branch, has_hooks, self.is_contested) + _LUN.pack(
             *(self.sequence, self.steady_seconds, self.wall_seconds),
             *(interval, *keep, peer, group),
-            *(*self.shared, self.shared_seconds, self.sending),
+            *(*self.shared, self.shared_seconds, self.sending, self.highest_sent),
         )
 
 
@@ -159,15 +164,16 @@ Record = LunNote | SnapshotNote | DraftNote
 
 
 def decode_record(data: bytes) -> Record:
-    kind, has_hooks, term, lineage, branch_id = _HEAD.unpack_from(data)
+    kind, has_hooks, is_contested, term, lineage, branch_id = _HEAD.unpack_from(data)
     branch = Branch(lineage, term, branch_id)
     if kind == _Kind.LUN:
         sequence, steady, wall, interval, *rest = _LUN.unpack_from(data, _HEAD.size)
-        *counts, peer, group, shared_term, shared_sequence, shared_seconds, sending = rest
+        *counts, peer, group, shared_term, shared_sequence, shared_seconds, sending, highest_sent = rest
         policy = Policy(interval, Keep(*counts), peer, group, has_hooks) if interval else None
         if (policy is None or policy.keep.is_possible) and are_counts(sequence, steady, wall):
             shared = Rank(shared_term, shared_sequence)
-            return LunNote(branch, policy, sequence, steady, wall, shared, shared_seconds, sending)
+            sent = (shared, shared_seconds, sending, highest_sent, is_contested)
+            return LunNote(branch, policy, sequence, steady, wall, *sent)
     elif kind in (_Kind.SCHEDULED, _Kind.REPLICA):
         sequence, steady, origin, *home = _SNAPSHOT.unpack_from(data, _HEAD.size)
         if are_counts(sequence, steady):

@@ -5,7 +5,7 @@ import errno
 import math
 import os
 import stat
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Container, Sequence
 from dataclasses import dataclass, field, replace
 
 import trio
@@ -14,7 +14,7 @@ from engine.context import Context
 from engine.errors import EngineError, Refused
 from engine.replication import messages
 from engine.replication.lineages import Lineages, Snapshot
-from engine.replication.protection import Protection
+from engine.replication.protection import Protected, Protection
 from engine.replication.records import NO_RANK, Branch, LunNote, Rank
 from engine.replication.stored_blocks import StoredBlocks
 from engine.replication.transfer import Dial, Link, Transfer
@@ -112,18 +112,20 @@ class Sending:
         own = self._lineages.snapshots(branch.lineage)
         identity, newest = max(held.items(), key=lambda item: item[1], default=(NO_IDENTITY, NO_RANK))
         if newest.term == branch.term and held and all(each.inode.identity != identity for each in own):
-            self._require_sent_from_here(found.note, newest, own)
+            await self._require_sent_from_here(found.note, newest, own)
         await self._note_shared(branch, self._last_common(branch, held))
         return held
 
-    def _require_sent_from_here(self, note: LunNote, newest: Rank, own: list[Snapshot]) -> None:
+    async def _require_sent_from_here(self, note: LunNote, newest: Rank, own: list[Snapshot]) -> None:
         """Checks the peer's newest replica, which is of this LUN's own branch but has no snapshot here.
 
         Mostly a person has deleted that snapshot. But if its number was never sent from here, or is that of another
         snapshot, a copy of this pool may have sent it, and sending more would prune what may be the better history.
         """
-        last_begun = Rank(note.branch.term, max(note.sending, self._protection.first_sequence))
-        if newest > max(note.shared, last_begun) or any(each.note.rank == newest for each in own):
+        highest = max(note.sending, note.highest_sent, self._protection.first_sequence)
+        may_be_own = newest == note.shared or (newest.sequence <= highest and not note.is_contested)
+        if not may_be_own or any(each.note.rank == newest for each in own):
+            await self._protection.update(note.branch, lambda old: replace(old, is_contested=True))
             problem = (
                 "it has newer replicas than this LUN has sent, from one of two copies of a pool"
                 " or from an earlier LUN of this name"
@@ -170,11 +172,16 @@ class Sending:
             *(inode.name, inode.identity, base.identity if base else NO_IDENTITY),
             *(inode.size, inode.mtime_ns, stat.S_IMODE(inode.mode) & 0o777),
         )
+
+        def marked(old: LunNote) -> LunNote:
+            highest = max(old.highest_sent, old.sending, note.sequence)
+            return replace(old, sending=note.sequence, highest_sent=highest)
+
         with contextlib.ExitStack() as holds:
             for each in filter(None, (inode, base)):
                 self._namespace.hold(each.id)
                 holds.callback(self._namespace.release, each.id)
-            await self._protection.update(note.branch, lambda old: replace(old, sending=note.sequence))
+            await self._protection.update(note.branch, marked)
             if not self._lineages.exists(snapshot):
                 # It was pruned before that mark could spare it.
                 return
@@ -184,24 +191,35 @@ class Sending:
         await self._note_shared(note.branch, self._last_common(note.branch, held))
 
     async def _prune(self, link: Link, branch: Branch, all_held: dict[Branch, _Held]) -> None:
+        """The peer keeps its newest replica and one more: that of the group's last instant, or else the base."""
         if found := self._protection.find(branch):
             held = all_held[branch]
             common = self._last_common(branch, held)
             spared = common.inode.identity if common else NO_IDENTITY
-            # The peer keeps its newest replica anyway.
-            if common and common.note.rank == max(held.values()):
-                level = Rank(branch.term, self._last_of_whole_group(found.policy.group, all_held))
-                spared = next((identity for identity, rank in held.items() if rank == level), spared)
+            if held and (level := self._last_of_whole_group(found, all_held)) < max(held.values()):
+                spared = next(identity for identity, rank in held.items() if rank == level)
             await link.connection.ask(messages.Prune(*branch, *found.policy.keep, spared), messages.Done)
 
-    def _last_of_whole_group(self, group: bytes, all_held: dict[Branch, _Held]) -> int:
-        """Returns the number of a group's last instant on the peer, or 0. LUNs without a replica do not count."""
-        instants = []
-        for _, note, policy in self._protection.protected():
-            if policy.group == group and note.shared_seconds and note.shared.term == note.branch.term:
-                ranks = all_held[note.branch].values() if note.branch in all_held else [note.shared]
-                instants.append({rank.sequence for rank in ranks if rank.term == note.branch.term})
-        return max(set.intersection(*instants), default=0) if instants else 0
+    def _last_of_whole_group(self, found: Protected, all_held: dict[Branch, _Held]) -> Rank:
+        """Returns the rank of a LUN's replica from the last instant that the peer has of its whole group."""
+        others: list[Container[int]] = []
+        members = [
+            each.note for each in self._protection.protected() if each.policy.group == found.policy.group
+        ]
+        for note in sorted(members, key=lambda note: note.shared.sequence):
+            if note.branch == found.note.branch:
+                continue
+            if ranks := all_held.get(note.branch, {}).values():
+                term = max(ranks).term
+                others.append({rank.sequence for rank in ranks if rank.term == term})
+            elif note.shared_seconds:
+                # The peer has not answered for this one, so it may have any up to the last that is known.
+                others.append(range(note.shared.sequence + 1))
+        candidates = list(all_held[found.note.branch].values())
+        for numbers in others:
+            # The slowest goes first. A LUN that joined the group later has none of its instants, and is passed over.
+            candidates = [rank for rank in candidates if rank.sequence in numbers] or candidates
+        return max(candidates)
 
 
 async def _holdings(link: Link, branch: Branch) -> _Held:

@@ -84,6 +84,18 @@ class Link:
             raise failure
 
 
+class ShortLivedLink(Link):
+    """Cuts each connection after so many bytes, so that small transfers pass and a large one does not."""
+
+    def __init__(self, peer, block_count):
+        super().__init__(peer)
+        self.cut_at = block_count * rig.BLOCK
+
+    def dial(self):
+        self.carried_bytes = 0
+        return super().dial()
+
+
 async def protect(pool, *luns, keep=(100,), peer=b"p" * 16, group=b"group..."):
     await pool.replication.notes.load()
     await pool.replication.protection.protect(luns, Policy(60, Keep(*keep), peer or NO_PEER, group))

@@ -3,6 +3,7 @@
 import pytest
 
 import lsfs
+from engine.replication.records import Branch, LunNote
 from tests.golden import reader
 from tests.golden.author import LEAF
 from tests.golden.generate import build
@@ -148,6 +149,17 @@ def test_the_note_of_a_snapshot_has_the_generation_of_its_directory_or_none(name
     replayed = reader.Replayed(reader.Pages(members_of(name)))
     notes = [describe_note(node.note) for path, node in replayed.regular_files() if "@" in path and node.note]
     assert {note["generation"] for note in notes} == {generation}
+
+
+def test_the_format_page_is_enough_to_read_what_a_lun_has_sent():
+    note = LunNote(Branch(b"l" * 16, 1, b"b" * 8), sending=2, highest_sent=3, is_contested=True)
+    described = describe_note(note.encode())
+    assert [described[key] for key in ("has_hooks", "is_contested", "sending", "highest_sent")] == [
+        False,
+        True,
+        2,
+        3,
+    ]
 
 
 def test_the_protected_pool_still_has_its_policy_and_its_draft(tmp_path):

@@ -1,6 +1,7 @@
 """Snapshots and replicas that may be the only copy of a state, in the orders of events that could prune them."""
 
 import stat
+from random import Random
 
 import pytest
 
@@ -8,6 +9,7 @@ from engine.errors import Refused
 from tests.engine import rig
 from tests.engine.replicating import (
     Link,
+    ShortLivedLink,
     deliver,
     mounted,
     names,
@@ -21,21 +23,10 @@ from tests.engine.replicating import (
     versions,
     write,
 )
-from tests.engine.rig import BLOCK
+from tests.simulation.bucket_host import Host
 
 DIRECTORY = stat.S_IFDIR | 0o755
-
-
-class ShortLivedLink(Link):
-    """Cuts each connection after so many bytes, so that small transfers pass and a large one does not."""
-
-    def __init__(self, peer, block_count):
-        super().__init__(peer)
-        self.cut_at = block_count * BLOCK
-
-    def dial(self):
-        self.carried_bytes = 0
-        return super().dial()
+OTHER_PEER = b"q" * 16
 
 
 @pytest.mark.parametrize("was_promoted", [False, True])
@@ -112,22 +103,6 @@ async def test_a_promoted_lun_that_was_moved_and_deleted_does_not_come_back_from
 
 
 @simulated
-async def test_the_peer_keeps_an_instant_of_a_whole_group_while_one_lun_catches_up():
-    async with await mounted(1) as source, await mounted(2) as peer:
-        await protect(source, *[await rig.put(source, name, b"1") for name in (b"a", b"b")], keep=(1,))
-        await replicate(source, Link(peer))
-        for version, block_count in ((b"2", 100), (b"3", 400)):
-            await write(source, b"a", version)
-            await write(source, b"b", version + rig.noise(block_count, seed=block_count)[1:])
-            await snapshot(source)
-            assert list(await deliver(source, ShortLivedLink(peer, 20))) == [b"b"]
-        # The second snapshot of b gets through now, and its third does not.
-        assert list(await deliver(source, ShortLivedLink(peer, 150))) == [b"b"]
-        of_a, of_b = [{data[:1] for data in await versions(peer, name)} for name in (b"a", b"b")]
-        assert of_a & of_b
-
-
-@simulated
 async def test_a_snapshot_that_was_moved_stays_in_a_new_directory_with_the_number_of_its_old_one():
     async with await mounted(1) as pool:
         namespace, root = pool.namespace, rig.root(pool)
@@ -165,33 +140,86 @@ async def test_a_lun_made_anew_waits_until_replicas_that_it_does_not_know_are_mo
 
 
 @simulated
-async def test_the_peer_keeps_an_instant_of_a_group_whose_luns_were_first_protected_at_different_times():
-    async with await mounted(1) as source, await mounted(2) as peer:
-        first = await rig.put(source, b"a", b"0")
-        await protect(source, first, keep=(1,))
+async def test_a_lun_can_return_to_its_first_peer_after_the_second_took_only_an_old_snapshot():
+    async with await mounted(1) as source, await mounted(2) as first, await mounted(3) as second:
+        lun = await rig.put(source, b"a", b"1")
+        await protect(source, lun, keep=(3,))
+        await replicate(source, Link(first))
+        await write(source, b"a", b"2" + rig.noise(100)[1:])
+        await replicate(source, Link(first))
+        await write(source, b"a", b"3")
+        await replicate(source, Link(first))
+        # The second peer takes snapshot 1, and never gets through snapshot 2.
+        await protect(source, lun, keep=(3,), peer=OTHER_PEER)
+        assert list(await deliver(source, ShortLivedLink(second, 20))) == [b"a"]
+        assert await versions(second, b"a") == [b"1"]
+        # Snapshot 3, the first peer's newest, is no longer spared and expires.
         for _ in range(3):
-            await replicate(source, Link(peer))
-        await write(source, b"a", b"1")
-        await protect(source, first, await rig.put(source, b"b", b"1"), keep=(1,))
-        await replicate(source, Link(peer))
-        await write(source, b"a", b"2")
-        await write(source, b"b", rig.noise(100))
+            await snapshot(source)
+        await protect(source, lun, keep=(3,))
         await snapshot(source)
-        assert list(await deliver(source, ShortLivedLink(peer, 20))) == [b"b"]
-        assert [await versions(peer, name) for name in (b"a", b"b")] == [[b"1", b"2"], [b"1"]]
+        assert await deliver(source, Link(first)) == {}
 
 
 @simulated
-async def test_a_replica_that_was_pruned_before_the_transfers_does_not_count_as_an_instant_of_the_group():
+async def test_a_restored_bucket_is_still_refused_at_its_second_mount():
+    host = await Host.formatted(Random(1))
+    async with await mounted(2) as peer:
+        async with host.mount() as source:
+            await protect(source, await rig.put(source, b"a", b"0"), keep=(2,))
+            await replicate(source, Link(peer))
+        restored = host.other(host.bucket.copy())
+        async with host.mount() as source:
+            for version in (b"1", b"2"):
+                await write(source, b"a", version)
+                await replicate(source, Link(peer))
+        async with restored.mount() as copy:
+            await snapshot(copy)
+            assert "two copies" in (await deliver(copy, Link(peer)))[b"a"]
+        async with restored.mount() as copy:
+            for _ in range(2):
+                await snapshot(copy)
+                await deliver(copy, Link(peer))
+        assert await versions(peer, b"a") == [b"1", b"2"]
+
+
+@simulated
+async def test_a_restored_pool_is_still_refused_after_it_has_used_another_peer():
+    machine = await new_machine(1)
+    async with await mounted(2) as peer, await mounted(3) as other:
+        async with machine.mount() as source:
+            await protect(source, await rig.put(source, b"a", b"0"), keep=(2,))
+            await replicate(source, Link(peer))
+        async with machine.after_kill().mount() as copy, machine.mount() as source:
+            for version in (b"1", b"2"):
+                await write(source, b"a", version)
+                await replicate(source, Link(peer))
+            await snapshot(copy)
+            assert "another peer" in (await deliver(copy, Link(peer)))[b"a"]
+            lun = copy.namespace.resolve(b"a")
+            await protect(copy, lun, keep=(2,), peer=OTHER_PEER)
+            for _ in range(4):
+                await replicate(copy, Link(other))
+            await protect(copy, lun, keep=(2,))
+            await snapshot(copy)
+            await deliver(copy, Link(peer))
+        assert await versions(peer, b"a") == [b"1", b"2"]
+
+
+@simulated
+async def test_two_luns_that_are_made_anew_do_not_inherit_one_branch():
     async with await mounted(1) as source, await mounted(2) as peer:
-        luns = [await rig.put(source, name, b"1") for name in (b"a", b"b")]
-        await protect(source, *luns)
+        namespace, root = source.namespace, rig.root(source)
+        prod = await rig.put(source, b"prod", mode=DIRECTORY)
+        await protect(source, await rig.put(source, b"a", b"old"))
         await replicate(source, Link(peer))
-        for version, block_count in ((b"2", 100), (b"3", 400)):
-            await write(source, b"a", version)
-            await write(source, b"b", version + rig.noise(block_count, seed=block_count)[1:])
-            await snapshot(source)
-            await deliver(source, ShortLivedLink(peer, 20))
-        await protect(source, *luns, keep=(1,))
-        assert list(await deliver(source, ShortLivedLink(peer, 150))) == [b"b"]
-        assert await versions(peer, b"a") == [b"1", b"3"]
+        await namespace.rename(root, b"a", prod, b"b")
+        await replicate(source, Link(peer))
+        await namespace.unlink(prod, b"b")
+        luns = [await rig.put(source, name, b"new " + name) for name in (b"a", b"b")]
+        await namespace.rename(root, b"b", prod, b"b")
+        await protect(source, *luns)
+        await snapshot(source)
+        assert await deliver(source, Link(peer)) == {}
+        held = await versions(peer, b"a") + await versions(peer, b"b")
+        assert {b"new a", b"new b"} <= set(held)

@@ -123,23 +123,6 @@ async def test_a_promoted_lun_that_was_deleted_does_not_come_back_from_a_replica
 
 
 @simulated
-async def test_the_peer_keeps_the_last_instant_that_it_has_of_a_whole_group():
-    async with await mounted(1) as source, await mounted(2) as peer:
-        await protect(source, *[await rig.put(source, name, b"1") for name in (b"a", b"b")], keep=(1,))
-        await replicate(source, Link(peer))
-        await write(source, b"a", b"2")
-        await write(source, b"b", rig.noise(100))
-        await snapshot(source)
-        # The second time, the peer is asked to prune before anything is sent.
-        for _ in range(2):
-            (link := Link(peer)).cut_at = 20 * rig.BLOCK
-            assert b"b" in await deliver(source, link)
-            assert [await versions(peer, name) for name in (b"a", b"b")] == [[b"1", b"2"], [b"1"]]
-        assert await deliver(source, Link(peer)) == {}
-        assert await versions(peer, b"a") == [b"2"]
-
-
-@simulated
 async def test_a_lun_that_was_given_too_long_a_name_does_not_keep_its_group_due():
     async with await mounted(1) as pool:
         await protect(pool, *[await rig.put(pool, name, b"1") for name in (b"a", b"b")], peer=None)

@@ -268,7 +268,18 @@ def test_any_offer_is_refused_or_lies_in_the_snapshot(runs, count):
 
 
 RECORDS = [
-    LunNote(BRANCH, Policy(900, Keep(1, 2, 3, 4), b"p" * 16, b"g" * 8, True), 5, 6, 7, Rank(8, 9), 10, 11),
+    LunNote(
+        BRANCH,
+        Policy(900, Keep(1, 2, 3, 4), b"p" * 16, b"g" * 8, True),
+        5,
+        6,
+        7,
+        Rank(8, 9),
+        10,
+        11,
+        12,
+        True,
+    ),
     LunNote(BRANCH),
     SnapshotNote(BRANCH, 1, 2, b"o" * 16, True, 3, 4),
     DraftNote(BRANCH, b"i" * 16, b"j" * 16, 4, 5),
