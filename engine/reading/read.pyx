@@ -332,6 +332,7 @@ cdef class Read:
         """Plans a read, and returns the pages that were missing, or None if the LUN has no view."""
         if not self.plan(number, offset, length):
             return None
+        self.place_all()
         return [self.missing_pages[i] for i in range(self.missing_count)]
 
     def start_beneath(self, int64_t number, const int64_t[::1] numbers):
@@ -357,13 +358,9 @@ cdef class Read:
         cdef Py_ssize_t position
         cdef const uint8_t *stored
         cdef uint8_t *fragment
-        cdef Outcome outcome
         cdef int64_t length
-        while self.want_count:
-            with nogil:
-                outcome = self.fetch(False)
-            if outcome != DONE and self.want_count and not self.fetch_extent(read_cached):
-                self.leave_from(self.next_extent(self.want_count, &length))
+        while not self.fetch_through(read_cached):
+            self.leave_from(self.next_extent(self.want_count, &length))
         left = set(self.left())
         for position in range(firsts.shape[0]):
             if position not in left:
@@ -374,7 +371,7 @@ cdef class Read:
         self.tally()
 
     def extents(self):
-        """Returns the segment, the offset and the length of each range that `fetch_through` is going to read."""
+        """Returns the segment, the offset and the length of each range that `fetch_through` needs."""
         cdef Py_ssize_t stop = self.want_count
         cdef int64_t place, length
         extents = []
@@ -384,9 +381,15 @@ cdef class Read:
         return extents
 
     def fetch_through(self, read):
-        """Fetches the wanted blocks with `read(segment, offset, length)`. Returns False once that returns None."""
+        """Fetches the wanted blocks. Returns False once `read(segment, offset, length)` returns None.
+
+        It calls that only for what the host has not cached, since a scattered range has a hundred extents a MiB.
+        """
+        cdef Outcome outcome
         while self.want_count:
-            if not self.fetch_extent(read):
+            with nogil:
+                outcome = self.fetch(False)
+            if outcome != DONE and self.want_count and not self.fetch_extent(read):
                 return False
         return True
 
