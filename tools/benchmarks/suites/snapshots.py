@@ -98,7 +98,8 @@ def _filled_lun(store: Lsfs, size_bytes: int) -> Path:
 
 
 def _reading(scratch: Path, lun_bytes: int, snapshot_count: int) -> Iterator[Figure]:
-    with Lsfs(scratch) as plain, Lsfs(scratch) as snapshotted:
+    # The optimizer would put the first pool in order while that waits for the second.
+    with Lsfs(scratch, optimizes=False) as plain, Lsfs(scratch, optimizes=False) as snapshotted:
         luns = {store: _filled_lun(store, lun_bytes) for store in (plain, snapshotted)}
         for store, lun in luns.items():
             generator = np.random.default_rng(0)
@@ -107,11 +108,18 @@ def _reading(scratch: Path, lun_bytes: int, snapshot_count: int) -> Iterator[Fig
                 if store is snapshotted:
                     store.snapshot(lun, str(index))
             store.gc()
-        pairs = [
-            [transfers.cold_read_mib_per_second(store, [lun]) for store, lun in luns.items()]
-            for _ in range(_READ_REPEATS)
-        ]
-    title = f"Cold read after {snapshot_count:,} snapshots"
+        title = f"Cold read after {snapshot_count:,} snapshots"
+        yield from _compare_reads(title, luns)
+        for store in luns:
+            store.optimize()
+        yield from _compare_reads(f"{title} and optimize", luns)
+
+
+def _compare_reads(title: str, luns: dict[Lsfs, Path]) -> Iterator[Figure]:
+    pairs = [
+        [transfers.cold_read_mib_per_second(store, [lun]) for store, lun in luns.items()]
+        for _ in range(_READ_REPEATS)
+    ]
     ratio = statistics.median(with_snapshots / without for without, with_snapshots in pairs)
     yield Figure(title, "MiB/s", statistics.median(with_snapshots for _, with_snapshots in pairs))
     yield Figure(f"{title}, to the same writes with none", "x", ratio, Target(">=", 0.9))
