@@ -5,7 +5,7 @@ import errno
 import math
 import os
 import stat
-from collections.abc import AsyncIterator, Container, Sequence
+from collections.abc import AsyncIterator, Collection, Sequence
 from dataclasses import dataclass, field, replace
 
 import trio
@@ -15,7 +15,7 @@ from engine.errors import EngineError, Refused
 from engine.replication import messages
 from engine.replication.lineages import Lineages, Snapshot
 from engine.replication.protection import Protected, Protection
-from engine.replication.records import NO_RANK, Branch, LunNote, Rank
+from engine.replication.records import MOST_TERM, NO_RANK, Branch, LunNote, Rank
 from engine.replication.stored_blocks import StoredBlocks
 from engine.replication.transfer import Dial, Link, Transfer
 from engine.volumes.inode import NO_IDENTITY
@@ -34,7 +34,7 @@ class _Delivery:
     pending: list[Branch]
     # Snapshots that are made from here on are left to the next delivery, so that this one ends.
     last_sequences: dict[Branch, int]
-    # For each LUN that the peer has been asked about, also once it is served or has failed.
+    # For each LUN that the peer has been asked about, also once it is served.
     held: dict[Branch, _Held] = field(default_factory=dict)
     # The LUNs for which the peer has pruned ahead of the transfers.
     pruned: set[Branch] = field(default_factory=set)
@@ -78,6 +78,8 @@ class Sending:
                 for branch in [delivery.current] if delivery.current else list(delivery.pending):
                     delivery.errors[branch] = error
                     delivery.pending.remove(branch)
+                    # A transfer that has failed here may have been completed there.
+                    delivery.held.pop(branch, None)
         return delivery.errors
 
     async def _serve(self, link: Link, delivery: _Delivery) -> None:
@@ -193,33 +195,44 @@ class Sending:
     async def _prune(self, link: Link, branch: Branch, all_held: dict[Branch, _Held]) -> None:
         """The peer keeps its newest replica and one more: that of the group's last instant, or else the base."""
         if found := self._protection.find(branch):
-            held = all_held[branch]
+            held, others = all_held[branch], await self._rest_of_group(link, found, all_held)
             common = self._last_common(branch, held)
             spared = common.inode.identity if common else NO_IDENTITY
-            if held and (level := self._last_of_whole_group(found, all_held)) < max(held.values()):
+            if held and (level := _last_of_whole_group(held.values(), others)) < max(held.values()):
                 spared = next(identity for identity, rank in held.items() if rank == level)
             await link.connection.ask(messages.Prune(*branch, *found.policy.keep, spared), messages.Done)
 
-    def _last_of_whole_group(self, found: Protected, all_held: dict[Branch, _Held]) -> Rank:
-        """Returns the rank of a LUN's replica from the last instant that the peer has of its whole group."""
-        others: list[Container[int]] = []
-        members = [
-            each.note for each in self._protection.protected() if each.policy.group == found.policy.group
+    async def _rest_of_group(
+        self, link: Link, found: Protected, all_held: dict[Branch, _Held]
+    ) -> list[Collection[Rank]]:
+        """Returns what the peer has of each other LUN in a group, and asks again about any that has failed."""
+        others = [
+            each.note.branch
+            for each in self._protection.protected()
+            if each.policy.group == found.policy.group and each.note.branch != found.note.branch
         ]
-        for note in sorted(members, key=lambda note: note.shared.sequence):
-            if note.branch == found.note.branch:
-                continue
-            if ranks := all_held.get(note.branch, {}).values():
-                term = max(ranks).term
-                others.append({rank.sequence for rank in ranks if rank.term == term})
-            elif note.shared_seconds:
-                # The peer has not answered for this one, so it may have any up to the last that is known.
-                others.append(range(note.shared.sequence + 1))
-        candidates = list(all_held[found.note.branch].values())
-        for numbers in others:
-            # The slowest goes first. A LUN that joined the group later has none of its instants, and is passed over.
-            candidates = [rank for rank in candidates if rank.sequence in numbers] or candidates
-        return max(candidates)
+        for branch in [each for each in others if each not in all_held]:
+            # No promotion supersedes the last term, so the peer answers also for a LUN that it refuses.
+            held = await _holdings(link, branch._replace(term=MOST_TERM))
+            all_held[branch] = {identity: rank for identity, rank in held.items() if rank.term <= branch.term}
+        return [all_held[each].values() for each in others if all_held[each]]
+
+
+def _last_of_whole_group(own: Collection[Rank], others: list[Collection[Rank]]) -> Rank:
+    """Returns which of a LUN's replicas is from the last instant that the peer has of all the others too.
+
+    A number names an instant, but a promotion may start the numbers anew. So a match in each other LUN's last term
+    counts first, and one in an earlier term only if there is none.
+    """
+    in_any_term = in_last_term = list(own)
+    for ranks in sorted(others, key=lambda ranks: max(ranks).sequence):
+        term, numbers = max(ranks).term, {rank.sequence for rank in ranks}
+        # The slowest goes first. A LUN that joined the group later has none of its instants, and is passed over.
+        if matches := [rank for rank in in_any_term if rank.sequence in numbers]:
+            last_numbers = {rank.sequence for rank in ranks if rank.term == term}
+            in_any_term = matches
+            in_last_term = [rank for rank in in_last_term if rank.sequence in last_numbers]
+    return max(in_last_term or in_any_term)
 
 
 async def _holdings(link: Link, branch: Branch) -> _Held:

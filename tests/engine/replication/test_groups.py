@@ -15,6 +15,7 @@ from tests.engine.replicating import (
     names,
     promote,
     protect,
+    rename,
     replicate,
     simulated,
     snapshot,
@@ -43,6 +44,29 @@ class LinkCutInSecondInquiry(Link):
 
         connection.receive = receive_until_cut
         await super().serve_pool(connection)
+
+
+class LinkCutBeforeReceipt(Link):
+    """The first replica of b arrives whole, and the connection ends before the sender hears so."""
+
+    async def serve_pool(self, connection):
+        send, count = connection.send, len(names(self.peer, b"b@"))
+
+        async def send_until_cut(message):
+            if len(names(self.peer, b"b@")) > count:
+                raise Disconnected(errno.ECONNRESET, "the pipe was cut")
+            await send(message)
+
+        connection.send = send_until_cut
+        await super().serve_pool(connection)
+
+
+async def advance(source, version, **block_counts):
+    """Snapshots a group at a version, in which each LUN has so many new blocks."""
+    for name, block_count in block_counts.items():
+        noise = rig.noise(block_count, seed=ord(version) * 256 + ord(name))
+        await write(source, name.encode(), version + noise[1:])
+    await snapshot(source)
 
 
 async def instants(peer, *luns):
@@ -178,5 +202,74 @@ async def test_the_peer_keeps_the_instant_of_a_group_when_the_last_common_snapsh
         await source.namespace.unlink(rig.root(source), names(source, b"a@")[-1])
         await write(source, b"a", b"3")
         await snapshot(source)
+        assert list(await deliver(source, ShortLivedLink(peer, 20))) == [b"b"]
+        assert await instants(peer, b"a", b"b") == {b"1"}
+
+
+@pytest.mark.parametrize("promoted", ["a", "b", "ab"])
+@simulated
+async def test_the_peer_keeps_an_instant_from_before_a_promotion_while_one_lun_catches_up(promoted):
+    async with await mounted(1) as source, await mounted(2) as peer:
+        await protect(source, *[await rig.put(source, name, b"1") for name in (b"a", b"b")], keep=(1,))
+        await replicate(source, Link(peer))
+        for name in map(str.encode, promoted):
+            await promote(source, name, source.namespace.resolve(names(source, name + b"@")[-1]))
+        for version, block_count in ((b"2", 100), (b"3", 400)):
+            await advance(source, version, a=1, b=block_count)
+            assert list(await deliver(source, ShortLivedLink(peer, 20))) == [b"b"]
+        for block_count in (150, 20):
+            assert list(await deliver(source, ShortLivedLink(peer, block_count))) == [b"b"]
+        assert await instants(peer, b"a", b"b") == {b"1"}
+
+
+@pytest.mark.parametrize("cause", ["cut", "promotion"])
+@simulated
+async def test_the_peer_keeps_the_instant_of_a_group_when_the_inquiry_fails_for_a_lun_that_is_ahead(cause):
+    async with await mounted(1) as source, await mounted(2) as peer:
+        await protect(source, *[await rig.put(source, name, b"1") for name in (b"a", b"b")], keep=(1,))
+        await replicate(source, Link(peer))
+        for version, block_count in ((b"2", 100), (b"3", 400)):
+            await advance(source, version, a=block_count, b=1)
+            assert list(await deliver(source, ShortLivedLink(peer, 20))) == [b"a"]
+        assert list(await deliver(source, ShortLivedLink(peer, 150))) == [b"a"]
+        # The peer has a at 1 and 2, and b at 1 and 3.
+        assert await instants(peer, b"a", b"b") == {b"1"}
+        if cause == "promotion":
+            await promote(peer, b"b", peer.namespace.resolve(names(peer, b"b@")[0]))
+        link = LinkCutInSecondInquiry(peer) if cause == "cut" else Link(peer)
+        link.cut_at = 20 * rig.BLOCK
+        assert sorted(await deliver(source, link)) == [b"a", b"b"]
+        assert await instants(peer, b"a", b"b") == {b"1"}
+
+
+@simulated
+async def test_the_peer_keeps_an_instant_that_a_transfer_completed_without_the_sender_hearing_of_it():
+    async with await mounted(1) as source, await mounted(2) as peer:
+        luns = [await rig.put(source, name, b"1") for name in (b"a", b"b")]
+        await protect(source, *luns)
+        await replicate(source, Link(peer))
+        for version in (b"2", b"3"):
+            await advance(source, version, a=1, b=1)
+        await protect(source, *luns, keep=(1,))
+        assert list(await deliver(source, LinkCutBeforeReceipt(peer))) == [b"b"]
+        assert b"2" in await instants(peer, b"a", b"b")
+
+
+@simulated
+async def test_a_number_from_before_a_promotion_is_not_taken_for_the_same_one_after_it():
+    async with await mounted(1) as source, await mounted(2) as peer:
+        await protect(source, *[await rig.put(source, name, b"0") for name in (b"a", b"b")])
+        for _ in range(2):
+            await replicate(source, Link(peer))
+        await rename(peer, names(peer, b"b@")[-1], b"kept")
+        luns = []
+        for name in (b"a", b"b"):
+            await source.namespace.unlink(rig.root(source), name)
+            chosen = source.namespace.resolve(names(source, name + b"@")[-1])
+            luns.append((await promote(source, name, chosen)).lun)
+        await protect(source, *luns, keep=(1,))
+        await advance(source, b"1", a=1, b=1)
+        assert await deliver(source, Link(peer)) == {}
+        await advance(source, b"2", a=1, b=100)
         assert list(await deliver(source, ShortLivedLink(peer, 20))) == [b"b"]
         assert await instants(peer, b"a", b"b") == {b"1"}
