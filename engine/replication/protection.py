@@ -148,13 +148,13 @@ class Protection:
         for named in (each for each in newest if each.lun_name == lun.name and not each.note.is_replica):
             branch = named.note.branch
             snapshots = [
-                each for each in self._lineages.snapshots(branch.lineage) if each.note.branch == branch
+                each for each in self._lineages.snapshots(branch.lineage) if not each.note.is_replica
             ]
-            # A lineage may have had names in several directories, and only its last one passes it on.
+            # A lineage may have had names in several directories and branches, and only its last one passes it on.
             is_last_name = [each for each in snapshots if each.is_in_place][-1] == named
             if is_last_name and not self._lineages.luns(branch.lineage):
                 # Later snapshots may have been renamed or moved, and their numbers are taken too.
-                last = snapshots[-1].note
+                last = [each.note for each in snapshots if each.note.branch == branch][-1]
                 return LunNote(branch, None, last.sequence, last.steady_seconds, sending=last.sequence)
         return LunNote(Branch(self._runtime.random_bytes(16), 0, self._runtime.random_bytes(8)))
 

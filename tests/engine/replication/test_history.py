@@ -223,3 +223,23 @@ async def test_two_luns_that_are_made_anew_do_not_inherit_one_branch():
         assert await deliver(source, Link(peer)) == {}
         held = await versions(peer, b"a") + await versions(peer, b"b")
         assert {b"new a", b"new b"} <= set(held)
+
+
+@pytest.mark.parametrize("was_sent", [False, True])
+@simulated
+async def test_two_luns_that_are_made_anew_do_not_inherit_two_branches_of_one_lineage(was_sent):
+    async with await mounted(1) as source, await mounted(2) as peer:
+        namespace, root = source.namespace, rig.root(source)
+        prod = await rig.put(source, b"prod", mode=DIRECTORY)
+        await protect(source, await rig.put(source, b"a", b"old"))
+        (made,) = await snapshot(source)
+        await namespace.rename(root, b"a", prod, b"b")
+        await source.replication.promotion.promote(prod, b"b", made)
+        await (replicate(source, Link(peer)) if was_sent else snapshot(source))
+        await namespace.unlink(prod, b"b")
+        luns = [await rig.put(source, name, b"new " + name) for name in (b"a", b"b")]
+        await namespace.rename(root, b"b", prod, b"b")
+        await protect(source, *luns, keep=(1,))
+        for _ in range(2):
+            await replicate(source, Link(peer))
+        assert [await versions(peer, name) for name in (b"a", b"b")] == [[b"new a"], [b"new b"]]
