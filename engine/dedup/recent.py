@@ -3,7 +3,7 @@
 They are not logged. The overlay marks their ranges, so the next mount finds them again in the virtual blocks.
 """
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Awaitable, Callable
 from typing import Protocol
 
 import numpy as np
@@ -104,8 +104,8 @@ class RecentTuples:
         self._memory.ranges.update(ranges[marks == self._memory.generation].tolist())
         self._unrestored = set(ranges.tolist())
 
-    async def finish_restoring(self) -> None:
-        """Adds the tuples of those ranges again.
+    async def finish_restoring(self, pause: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint) -> None:
+        """Adds the tuples of those ranges again, in steps with a `pause` before each.
 
         It must precede any lookup, and any spill, which would count the ranges as stored.
         """
@@ -116,7 +116,7 @@ class RecentTuples:
                 self._unrestored.remove(count_page)
 
         while self._unrestored:
-            await trio.lowlevel.checkpoint()
+            await pause()
             await self._fetcher.look_each(restore, sorted(self._unrestored)[:_RESTORED_TOGETHER])
 
     def lookup(self, keys: Words) -> Words:

@@ -62,7 +62,8 @@ class Tidier:
     async def tidy(self) -> None:
         """Rebuilds and flattens until nothing is worth doing."""
         async with self._lock:
-            await self._recent.finish_restoring()
+            # Guests boot right after a mount. A write that needs the rest restores it without pauses.
+            await self._recent.finish_restoring(self._context.pace.give_way)
             await self._recent.mark_unread()
             # Each page of the overlay gets one turn, since ranges that give no answer stay as they are.
             next_page = 0

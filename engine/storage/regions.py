@@ -7,6 +7,7 @@ import contextlib
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import trio
@@ -34,6 +35,13 @@ log = logging.getLogger("lsfs")
 
 # A region is an array of pairs of words.
 _PAIR_BYTES = 16
+
+
+class _Sound(NamedTuple):
+    """A verified copy of a region. A look that asks for many of its entries decrypts it only once."""
+
+    stored: Bytes
+    plain: Bytes
 
 
 class Regions:
@@ -97,38 +105,36 @@ class Regions:
     def read(self, region: int) -> Words:
         if (side := self.directory.find(region)) is None:
             return np.zeros((self.entries, 2), np.int64)
-        data = self._unsealed(region, self._stored(region, side))
-        assert data is not None
-        return np.frombuffer(data, np.int64).reshape(-1, 2)
-
-    def _unsealed(self, region: int, data: Bytes) -> Bytes | None:
-        return self._cipher.unseal(Purpose.REGION, region.to_bytes(8, "little"), data[: self._sealed_bytes])
+        return np.frombuffer(self._fetch(region, side).plain, np.int64).reshape(-1, 2)
 
     def _proof(self, data: Bytes) -> int:
         """Returns what the directory keeps to tell this version of a region from any other."""
         return self._cipher.mark(data[: self._sealed_bytes]) or checksum(data)
 
-    def _verified(self, region: int, side: Entry, data: Bytes | None) -> Bytes | None:
-        return data if data and self._proof(data) == side.checksum and self._unsealed(region, data) else None
+    def _verified(self, region: int, side: Entry, data: Bytes | None) -> _Sound | None:
+        if not data or self._proof(data) != side.checksum:
+            return None
+        plain = self._cipher.unseal(Purpose.REGION, region.to_bytes(8, "little"), data[: self._sealed_bytes])
+        return _Sound(data, plain) if plain else None
 
-    def _stored(self, region: int, side: Entry) -> Bytes:
-        def cached() -> Bytes | None:
+    def _fetch(self, region: int, side: Entry) -> _Sound:
+        def cached() -> _Sound | None:
             return self._verified(region, side, self._mirror(side).cached(self._area(side)))
 
         return self._fetcher.get(
             Want((region, side), cached, partial(self._read, region, side), self._review)
         )
 
-    def _read(self, region: int, side: Entry) -> Bytes:
+    def _read(self, region: int, side: Entry) -> _Sound:
         """Blocking call. Returns the first sound copy of a region, and has it healed if an earlier one was not."""
         mirror, area = self._mirror(side), self._area(side)
         unanswered: list[Member] = []
         for attempt, data in enumerate(mirror.copies(area, unanswered)):
-            if self._verified(region, side, data):
+            if sound := self._verified(region, side, data):
                 if attempt:
                     self._suspect.add(region)
                 mirror.answered(area)
-                return data
+                return sound
         if unanswered:
             raise mirror.no_answer("a region of metadata", area, unanswered)
         raise Corruption("every copy of a region of metadata is damaged")
@@ -153,7 +159,7 @@ class Regions:
             if (side := await self._current(region)) is None:
                 return []
             area = self._area(side)
-            data = await self._context.watchdog.read(partial(self._read, region, side))
+            data = (await self._context.watchdog.read(partial(self._read, region, side))).stored
             await self._context.runtime.offload(partial(self._mirror(side).heal, area, data, blame))
             return await self._context.watchdog.read(partial(self._mirror(side).lacking, area, data))
 
@@ -229,7 +235,7 @@ class Regions:
             if side and side.segment == segment:
                 linked[region] = side._replace(link=link_word(copy))
                 with contextlib.suppress(Corruption):
-                    data = await self._fetcher.look(partial(self._stored, region, side))
+                    data = (await self._fetcher.look(partial(self._fetch, region, side))).stored
                     heal = partial(self._mirror(side).heal, self._area(linked[region]), data, False)
                     await self._context.runtime.offload(heal)
         if self._descriptors.get(segment).copy is None:
@@ -269,7 +275,7 @@ class Regions:
 
     async def _move(self, region: int, side: Entry, place: Entry) -> Entry:
         read, target = self._context.watchdog.read, place._replace(checksum=side.checksum)
-        data = await read(partial(self._read, region, side))
+        data = (await read(partial(self._read, region, side))).stored
         await self._context.runtime.offload(partial(self._write, target, data))
         await read(partial(self._mirror(target).require_held, self._area(target), data))
         return target

@@ -13,6 +13,7 @@ from engine.dedup.flatten import merged_rows
 from engine.dedup.levels import Levels
 from engine.dedup.overlay import HiddenRanges
 from engine.metadata.pages import PageKind
+from engine.pace import Pace
 from engine.pool.recovery import Mode
 from tests.engine import rig
 
@@ -126,6 +127,19 @@ async def test_duplicates_are_found_after_a_remount_or_a_crash(crash):
         assert pool.context.counters.index_tuples_restored == 0, "the mount does not wait for that"
         assert await newly_stored(pool, shuffled(DATA)) == 0
         assert 0 < pool.context.counters.index_tuples_restored < COUNT
+
+
+async def test_restoring_the_index_gives_way_to_clients_until_a_write_needs_it(monkeypatch):
+    machine = await rig.filled_machine({b"a": DATA}, index_tuples=4096)
+    turns = trio.Event()
+    monkeypatch.setattr(Pace, "give_way", lambda _: turns.wait())
+    async with machine.mount(delays=False) as pool:
+        assert await rig.get(pool, b"a") == DATA
+        await trio.testing.wait_all_tasks_blocked()
+        restored_by_itself = pool.context.counters.index_tuples_restored
+        stored_again = await newly_stored(pool, shuffled(DATA))
+        turns.set()
+        assert (restored_by_itself, stored_again) == (0, 0)
 
 
 async def test_tuples_of_freed_blocks_are_dropped():

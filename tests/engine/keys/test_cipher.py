@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 import pytest
+import trio.testing
 from blake3 import blake3
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA256
@@ -11,6 +12,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
 
 from engine.datapath.digests import Digests
 from engine.keys.cipher import Aes, Purpose
+from engine.metadata.pages import PageKind
 from tests.engine import rig
 
 KEY, UNIQUE = bytes(range(32)), b"u" * 16
@@ -72,3 +74,19 @@ def test_keyed_fingerprints_are_those_of_the_blake3_library(count):
     digests.take(np.arange(count))
     expected = [blake3(block.tobytes(), key=derived(b"lsfs fingerprints\0")).digest() for block in blocks]
     assert [row.tobytes() for row in digests.fingerprints] == expected
+
+
+async def test_a_look_decrypts_a_region_once_for_all_of_its_pages(monkeypatch):
+    machine = await rig.encrypted_machine()
+    async with machine.mount(delays=False) as pool:
+        await rig.put(pool, b"a", rig.compressible(100))
+        await pool.upkeep.settle()
+    async with machine.mount(delays=False) as pool:
+        await trio.testing.wait_all_tasks_blocked()
+        regions, unseal, purposes = pool.storage.regions, pool.context.cipher.unseal, []
+        region = PageKind.PLACES.first_page // regions.entries
+        await pool.metadata.fetcher.look(lambda: regions.directory.get(region))
+        monkeypatch.setattr(pool.context.cipher, "unseal", lambda *a: purposes.append(a[0]) or unseal(*a))
+        copies = await pool.metadata.fetcher.look_each(regions.read, [region] * 5)
+        assert all(locations.any() for locations in copies)
+        assert purposes == [Purpose.REGION]
