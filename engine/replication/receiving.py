@@ -1,6 +1,6 @@
 """Serves one sender, which is not trusted, for one directory.
 
-A sender can add replicas to that directory, and prune those of its own lineage there. It can change nothing else.
+A sender can add replicas to that directory, and prune those of its own lineage there. It can change no other file.
 """
 
 import contextlib
@@ -14,6 +14,7 @@ import trio
 
 from engine.concurrency import nursery_of_one_error
 from engine.context import Context
+from engine.datapath.operations import Copy
 from engine.datapath.space import Space
 from engine.datapath.write_log import Commits
 from engine.errors import EngineError, Refused
@@ -237,7 +238,22 @@ class Receiving:
             True,
             *self._lineages.home(copy),
         )
-        return Change([(0, note), (draft, None)], [copy])
+        return Change([(0, note), (draft, None)], [copy, *self._keeping_bypassed(directory, begin)])
+
+    def _keeping_bypassed(self, directory: Inode, begin: Begin) -> list[Copy]:
+        """A look that describes a lasting copy of the newest replica, unless the new one is based on it.
+
+        The sender then lacks that replica. It may be a restored pool, and the replica the only copy of later writes.
+        """
+        own = self._lineages.snapshots(begin.lineage, directory.id)
+        if not own or not (own[-1].note.is_replica and own[-1].is_in_place):
+            return []
+        bypassed = own[-1].inode
+        if bypassed.identity == begin.base:
+            return []
+        lun, _, stamp = bypassed.name.rpartition(b"@")
+        suffix = self._snapshots.vacant_suffix([(directory.id, lun)], stamp.partition(b"-")[0] + b"-kept")
+        return [self._snapshots.beside(bypassed, directory, lun + b"@" + suffix, bypassed.identity)]
 
 
 async def _hand_in(transfer: _Transfer, data: Data) -> None:

@@ -243,3 +243,47 @@ async def test_two_luns_that_are_made_anew_do_not_inherit_two_branches_of_one_li
         for _ in range(2):
             await replicate(source, Link(peer))
         assert [await versions(peer, name) for name in (b"a", b"b")] == [[b"new a"], [b"new b"]]
+
+
+async def promoted_from_its_own_snapshot(copy, peer, other):
+    await snapshot(copy)
+    assert "two copies" in (await deliver(copy, Link(peer)))[b"a"]
+    await promote(copy, b"a", copy.namespace.resolve(names(copy, b"a@")[-1]))
+
+
+async def made_anew(copy, peer, other):
+    for _ in range(4):
+        await snapshot(copy)
+    await copy.namespace.unlink(rig.root(copy), b"a")
+    await protect(copy, await rig.put(copy, b"a", b"0"), keep=(2,))
+
+
+async def sent_elsewhere_first(copy, peer, other):
+    lun = copy.namespace.resolve(b"a")
+    await protect(copy, lun, keep=(2,), peer=OTHER_PEER)
+    for _ in range(4):
+        await replicate(copy, Link(other))
+    await protect(copy, lun, keep=(2,))
+
+
+@pytest.mark.parametrize("hide", [promoted_from_its_own_snapshot, made_anew, sent_elsewhere_first])
+@simulated
+async def test_the_newest_replica_outlasts_a_restored_pool_that_is_not_recognised(hide):
+    machine = await new_machine(1)
+    async with await mounted(2) as peer, await mounted(3) as other:
+        async with machine.mount() as source:
+            await protect(source, await rig.put(source, b"a", b"0"), keep=(2,))
+            await replicate(source, Link(peer))
+        async with machine.after_kill().mount() as copy, machine.mount() as source:
+            for version in (b"1", b"2"):
+                await write(source, b"a", version)
+                await replicate(source, Link(peer))
+            await hide(copy, peer, other)
+            await write(copy, b"a", b"3")
+            for _ in range(4):
+                await replicate(copy, Link(peer))
+        (kept,) = [name for name in names(peer) if name.endswith(b"-kept")]
+        assert await rig.get(peer, kept) == b"2"
+        assert sorted(await versions(peer, b"a")) == [b"2", b"3", b"3"]
+        await promote(peer, b"a")
+        assert await rig.get(peer, b"a") == b"3"

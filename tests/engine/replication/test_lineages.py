@@ -270,4 +270,5 @@ async def test_the_host_that_takes_over_a_bucket_goes_on_although_the_last_snaps
             await write(source, b"a", b"2")
             await replicate(source, Link(peer))
         await promote(peer, b"a")
-        assert (await versions(peer, b"a"), await rig.get(peer, b"a")) == ([b"0", b"1", b"1", b"2"], b"2")
+        *replicas, kept = await versions(peer, b"a")
+        assert (replicas, kept, await rig.get(peer, b"a")) == ([b"0", b"1", b"1", b"2"], b"1", b"2")
