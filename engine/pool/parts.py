@@ -38,7 +38,6 @@ from engine.maintenance.restore import Restorer
 from engine.maintenance.scrub import Scrubber
 from engine.maintenance.upgrade import Upgrader
 from engine.maintenance.upkeep import Upkeep
-from engine.mapping.preloader import Preloader
 from engine.mapping.tree import Tree
 from engine.mapping.virtual_blocks import VirtualBlocks
 from engine.pool.foundation import Foundation
@@ -56,6 +55,7 @@ from engine.volumes.files import Files
 from engine.volumes.inspect import Inspector
 from engine.volumes.namespace import Namespace
 from engine.volumes.notes import Notes
+from engine.volumes.preloader import Preloader
 from engine.volumes.ranges import Ranges
 from engine.volumes.receive import Receiver
 from engine.volumes.send import Sender
@@ -122,7 +122,7 @@ class Pool:
         self.inspector = Inspector(trees, blocks, namespace, merger, store.frames)
         self.sender = Sender(context, trees, self.inspector, reader)
         self.receiver = Receiver(namespace, self.snapshots, self.ranges, writer, reader)
-        self.preloader = Preloader(context, metadata, trees, blocks)
+        self.preloader = Preloader(context, metadata, catalog, trees, blocks)
         self.files = Files(
             context,
             metadata,

@@ -14,13 +14,13 @@ from engine.datapath.space import Space
 from engine.datapath.write import Writer, require_changeable
 from engine.datapath.write_log import Commits
 from engine.errors import NoSpace, Refused, Stopped, Unavailable
-from engine.mapping.preloader import Preloader
 from engine.metadata.recovery import Metadata
 from engine.volumes.catalog import MAX_INODES
 from engine.volumes.inode import ROOT, Inode
 from engine.volumes.inspect import Inspector
 from engine.volumes.namespace import Namespace
 from engine.volumes.open_lun import OpenLun
+from engine.volumes.preloader import Preloader
 from engine.volumes.ranges import Ranges
 
 __all__ = ["MAX_INODES", "MAX_NAME_BYTES", "Attributes", "Capacity", "Files"]
