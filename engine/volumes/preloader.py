@@ -96,7 +96,11 @@ class Preloader:
         """Returns the entries that lead further down. It skips pages that have been freed meanwhile."""
         counts = self._store.get_advice(self._trees.counts.first_cell + numbers)
         firsts = first_cell_of(FIRST_PAGE + numbers[counts > UNREFERENCED])
-        entries = self._store.get_advice((firsts[:, None] + np.arange(PAGE_CELLS if level else 1)).ravel())
+        # One cell fetches its page. Asking for all would cost a step for each cell of a page that is not there yet.
+        self._store.get_advice(firsts)
+        if not level:
+            return NO_WORDS
+        entries = self._store.get_advice((firsts[:, None] + np.arange(PAGE_CELLS)).ravel())
         return distinct(entries[tagged(entries, PAGE)])
 
     def _load_places(self, count_pages: Words) -> Words:
