@@ -17,7 +17,6 @@ from engine.context import Context
 from engine.datapath.block_reader import BlockReader
 from engine.datapath.lun import MAX_LUN_BYTES, Lun
 from engine.datapath.write_cache import WriteCache
-from engine.encoding.cell_words import first_cell_of
 from engine.errors import Corruption, Unavailable
 from engine.metadata.pages import PageKind
 from engine.metadata.recovery import Metadata
@@ -104,7 +103,7 @@ class Reader:
         tried: set[int] = set()
         while missing := set(start() or ()) - tried:
             tried |= missing
-            self._store.get_advice(first_cell_of(words(*sorted(missing))))
+            self._store.preload(words(*sorted(missing)))
 
     async def read(self, lun: Lun, offset: int, length: int) -> Bytes:
         """Returns a range, cut at the end of the LUN. Raises Unavailable if a block gives no answer for a while."""

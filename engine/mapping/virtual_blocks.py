@@ -99,8 +99,8 @@ class VirtualBlocks:
 
     def preload_places(self, count_pages: Words) -> None:
         """A look that loads what it can of the places of the blocks that some pages of counts cover."""
-        firsts = _place_cell(first_cell_of(count_pages))
-        self._store.get_advice((firsts[:, None] + first_cell_of(_PAIR)).ravel())
+        firsts = page_of(_place_cell(first_cell_of(count_pages)))
+        self._store.preload((firsts[:, None] + _PAIR).ravel())
 
     def occupy(self, addresses: Words, places: Words, seals: Words) -> None:
         """Gives blocks their places, and adds them to the live bytes of their segments."""

@@ -147,7 +147,11 @@ class PageStore:
     def preload_catalog(self, pages: Words) -> None:
         """Blocking call. Loads what it can of the pages, if the cache can keep them all."""
         if len(pages) <= min(_MOST_PRELOADED_PAGES, self._cache.most_kept):
-            self.get_advice(first_cell_of(pages))
+            self.preload(pages)
+
+    def preload(self, pages: Words) -> None:
+        """A look that brings in those of the pages that can be read."""
+        self.get_advice(first_cell_of(pages))
 
     def load(self, pages: Words) -> None:
         """Brings in those of the pages that are not damaged."""

@@ -95,12 +95,12 @@ class Preloader:
     def _load_tree_pages(self, level: int, numbers: Words) -> Words:
         """Returns the entries that lead further down. It skips pages that have been freed meanwhile."""
         counts = self._store.get_advice(self._trees.counts.first_cell + numbers)
-        firsts = first_cell_of(FIRST_PAGE + numbers[counts > UNREFERENCED])
-        # One cell fetches its page. Asking for all would cost a step for each cell of a page that is not there yet.
-        self._store.get_advice(firsts)
+        pages = FIRST_PAGE + numbers[counts > UNREFERENCED]
+        # Reading the cells first would cost a step of Python for each cell of a page that is not in memory yet.
+        self._store.preload(pages)
         if not level:
             return NO_WORDS
-        entries = self._store.get_advice((firsts[:, None] + np.arange(PAGE_CELLS)).ravel())
+        entries = self._store.get_advice((first_cell_of(pages)[:, None] + np.arange(PAGE_CELLS)).ravel())
         return distinct(entries[tagged(entries, PAGE)])
 
     def _load_places(self, count_pages: Words) -> Words:
