@@ -73,7 +73,7 @@ async def _race(store: ObjectStore, runtime: Runtime, key: str, etag: str | None
 async def _ask(runtime: Runtime, request: Callable[[], T]) -> T:
     """Sends a request, and repeats it a few times if it gets no answer.
 
-    Amazon answers the loser of a close race with 409, and MinIO hangs up after a refusal.
+    Amazon answers the loser of a close race with 409, and Ceph with 500.
     """
     for _ in range(_RETRIES):
         try:

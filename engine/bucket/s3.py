@@ -38,8 +38,9 @@ _DELETE_SECONDS_PER_KEY = 0.03
 _PAGE_KEYS = 1000
 _DEFAULT_REGION = "us-east-1"
 # Enough for a connection that the server has closed, or a passing error. Waiting longer is up to the caller.
+_MOST_RETRIES = 2
 _RETRIES: "RetryConfig" = {
-    "max_retries": 2,
+    "max_retries": _MOST_RETRIES,
     "retry_timeout": timedelta(seconds=1),
     "backoff": {"init_backoff": timedelta(seconds=0.02), "max_backoff": timedelta(seconds=0.2), "base": 2},
 }
@@ -142,7 +143,12 @@ class S3Store:
         return Fetched(b"", found["size"], found["e_tag"] or "")
 
     def _upload_if(self, key: str, data: Bytes, condition: "PutMode") -> str | None:
-        result = self._upload(key, data, condition)
+        # MinIO hangs up after a refusal, which may reset the next request on that connection. obstore repeats reads
+        # and plain uploads after a reset, but not these.
+        for _ in range(1 + _MOST_RETRIES):
+            result = self._upload(key, data, condition)
+            if not (isinstance(result, Failure) and result.is_broken_connection):
+                break
         # S3 answers If-Match on a missing object with 404. Its 409 is no refusal: it asks for another try.
         if isinstance(result, Failure) and (result.status == 412 or result.code == "NoSuchKey"):
             return None

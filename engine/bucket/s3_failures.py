@@ -111,6 +111,10 @@ class Failure(NamedTuple):
     code: str | None
     diagnosis: _Diagnosis
 
+    @property
+    def is_broken_connection(self) -> bool:
+        return self.diagnosis is _BROKEN
+
     def error(self, url: str) -> RequestFailed:
         # Where the advice is vague, the status helps to find the request in the store's log.
         is_vague = self.status and self.diagnosis in (_SERVER, _REJECTED, _NOT_S3)

@@ -7,6 +7,7 @@ import json
 import math
 import select
 import socket
+import struct
 import subprocess
 import sys
 import threading
@@ -32,6 +33,8 @@ class _Fault:
     times: float
     method: str | None
     path: str
+    # Resets the connection instead, and forwards nothing.
+    resets: bool = False
 
 
 class S3Proxy:
@@ -114,6 +117,11 @@ class S3Proxy:
         with self._lock:
             self._faults.append(_Fault(None, times, method, path))
 
+    def reset_connections(self, times: float = math.inf) -> None:
+        """Meets the next requests as a server does that closed the connection while they were on their way."""
+        with self._lock:
+            self._faults.append(_Fault(None, times, None, "", resets=True))
+
     def _accept(self, listener: socket.socket) -> None:
         with listener, suppress(OSError):
             while True:
@@ -159,6 +167,11 @@ class S3Proxy:
         if headers.get("expect", "").lower() == "100-continue":
             client.sendall(b"HTTP/1.1 100 Continue\r\n\r\n")
         body = _read_body(requests, headers)
+        if fault and fault.resets:
+            self._send(None, body)
+            # Closing without lingering sends a reset.
+            client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            return False
         if fault and fault.reply:
             self._send(None, body)
             client.sendall(

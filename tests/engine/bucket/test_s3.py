@@ -160,12 +160,22 @@ def test_a_swap_of_a_missing_object_is_refused_as_amazon_does_it(bucket, proxy):
 def test_a_swap_whose_reply_is_lost_may_be_refused_though_it_took_effect(bucket, proxy):
     store = bucket.through(proxy).store()
     proxy.drop_replies(times=1)
-    try:
-        assert store.swap("head", b"data", None) is None
-    except RequestFailed as error:
-        # On a busy machine there may be no time for a second try.
-        assert error.cause is Cause.NO_ANSWER
+    assert store.swap("head", b"data", None) is None
     assert bucket.objects() == {"head": 4}
+
+
+def test_a_swap_that_meets_a_reset_connection_is_sent_again(bucket, proxy):
+    store, etag = bucket.through(proxy).store(), None
+    for data in (b"created", b"replaced"):
+        proxy.reset_connections(times=2)
+        etag = store.swap("head", data, etag)
+        assert bucket.store().get("head", 0, 100) == (data, len(data), etag)
+
+
+def test_requests_fail_while_every_connection_is_reset(bucket, proxy):
+    proxy.reset_connections()
+    require_failures(bucket.through(proxy).store(), Cause.NO_ANSWER, "connection to the store failed")
+    assert proxy.counts().total() <= 3 * len(REQUESTS)
 
 
 def test_more_than_a_page_is_listed_and_a_full_batch_deleted(bucket, proxy):
