@@ -73,6 +73,16 @@ def drop_deltas(bytearray bucket, int64_t included):
     return count
 
 
+def skip_page(const int64_t[:] cells, int64_t[::1] out, Py_ssize_t start, int64_t missing):
+    """Gives `missing` for the cells from `start` on that share a page. Returns the position after them."""
+    cdef Py_ssize_t i = start
+    assert out.shape[0] == cells.shape[0] and start >= 0
+    while i < cells.shape[0] and page_of(cells[i]) == page_of(cells[start]):
+        out[i] = missing
+        i += 1
+    return i
+
+
 cdef class CachedCells:
     """The cells of the pages in a cache. `load` brings a page in and returns its frame, or raises."""
 

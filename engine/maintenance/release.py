@@ -14,6 +14,7 @@ from engine.arrays import NO_WORDS, Words, slices, words
 from engine.context import Context
 from engine.datapath.space import Space
 from engine.dedup.index import Index
+from engine.encoding.cell_words import page_of
 from engine.errors import Corruption, Unavailable
 from engine.mapping.entries import MAX_HEIGHT
 from engine.mapping.summaries import ANY_SUSPECT, UNCOUNTED, Summaries
@@ -155,7 +156,7 @@ class Releaser:
             return True
 
         def look() -> tuple[Words, list[int]]:
-            dead = counts.unreferenced(count_page)
+            dead = counts.unreferenced(words(count_page))
             untried = [page for page in dead.tolist() if FIRST_PAGE + page not in self._passed_over]
             untried = untried[: self._step_pages]
             return words(*untried)[each(is_loaded, untried)], dead.tolist()
@@ -176,22 +177,24 @@ class Releaser:
             self._postpone()
         return True
 
-    async def _release_blocks(self, count_pages: Words) -> None:
-        counts = self._blocks.counts
-
-        def dead_in(count_page: int) -> Words | None:
-            try:
-                dead = counts.unreferenced(count_page)
-                self._blocks.places(dead)
-            except Unavailable:
+    def _find_dead(self, count_pages: Words) -> tuple[Words, Words]:
+        """A look that returns those of some pages of counts that answer, and their unreferenced blocks."""
+        try:
+            dead = self._blocks.counts.unreferenced(count_pages)
+            self._blocks.places(dead)
+        except Unavailable:
+            if len(count_pages) == 1:
                 self._postpone()
-                return None
-            return dead
+                return NO_WORDS, NO_WORDS
+            # A page that gives no answer must not hold up the others.
+            pages, blocks = zip(*each(self._find_dead, slices(count_pages, 1)), strict=True)
+            return np.concatenate(pages), np.concatenate(blocks)
+        return count_pages, dead
 
-        async with self._destager.prepared(partial(each, dead_in, count_pages.tolist())) as found:
-            dead = np.concatenate([NO_WORDS, *(some for some in found if some is not None)])
+    async def _release_blocks(self, count_pages: Words) -> None:
+        async with self._destager.prepared(partial(self._find_dead, count_pages)) as (answering, dead):
             pinned = self._blocks.are_pinned(dead)
-            counts.review(count_pages[[some is not None and not len(some) for some in found]])
+            self._blocks.counts.review(answering[~np.isin(answering, page_of(dead))])
             if not pinned.all():
                 self._index.forget(self._blocks.free(dead[~pinned]))
                 self._counters.blocks_released += int((~pinned).sum())

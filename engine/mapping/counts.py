@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from engine.arrays import NO_WORDS, Words, distinct, totals, words
-from engine.encoding.cell_words import PAGE_CELLS, index_of, page_of
+from engine.encoding.cell_words import PAGE_CELLS, first_cell_of, index_of, page_of
 from engine.errors import Corruption, Unavailable
 from engine.mapping.summaries import ANY_SPARSE, SUSPECT, USED, Summaries
 from engine.metadata.page_store import PageStore
@@ -21,8 +21,10 @@ from engine.storage.fetcher import each
 UNREFERENCED = 1
 
 
-def _summary_of(cells: Words) -> int:
-    return int(np.count_nonzero(cells)) | SUSPECT * bool((cells == UNREFERENCED).any())
+def _summaries_of(rows: Words) -> Words:
+    """Returns the summary of each page of counts, given as a row."""
+    summaries: Words = (rows != 0).sum(axis=1) | SUSPECT * (rows == UNREFERENCED).any(axis=1)
+    return summaries
 
 
 class Counts:
@@ -120,36 +122,34 @@ class Counts:
             self._store.add(self.first_cell + items, np.full(len(items), -1))
             self.summaries.suspect(distinct(page_of(items)))
 
-    def unreferenced(self, page: int) -> Words:
-        """A look that returns the items of a page that nothing refers to. A damaged page has none.
+    def unreferenced(self, pages: Words) -> Words:
+        """A look that returns the items of some pages that nothing refers to. A damaged page has none.
 
-        It prepares `review` and `free` for that page.
+        It prepares `review` and `free` for those pages.
         """
-        self.summaries.get_advice(words(page), missing=0)
-        if not self._store.is_sound(self.first_page + page):
-            return NO_WORDS
-        return page * PAGE_CELLS + (self._store.page(self.first_page + page) == UNREFERENCED).nonzero()[0]
+        self.summaries.get_advice(pages, missing=0)
+        found = np.flatnonzero(self._store.get_pages(self.first_page + pages, missing=0) == UNREFERENCED)
+        return first_cell_of(pages[page_of(found)]) + index_of(found)
 
     def review(self, pages: Words) -> None:
         """Ends the suspicion of those pages that have no unreferenced item, or that are damaged."""
+        if not len(pages):
+            return
         summaries = self.summaries.peek(pages, missing=0) & USED
-        for at, page in enumerate((self.first_page + pages).tolist()):
-            if self._store.is_sound(page):
-                summaries[at] = _summary_of(self._store.page(page))
+        sound = np.array([self._store.is_sound(page) for page in (self.first_page + pages).tolist()])
+        summaries[sound] = _summaries_of(self._store.get_pages(self.first_page + pages[sound]))
         self.summaries.restate(pages, summaries, gains=pages * 0)
 
     def free(self, items: Words) -> Words:
         """Frees items that `unreferenced` has returned, and returns the pages of counts that this left empty."""
         pages, freed = totals(page_of(items), np.ones(len(items), np.int64))
-        summaries = np.zeros(len(pages), np.int64)
-        for at, page in enumerate(pages.tolist()):
-            cells = self._store.page(self.first_page + page).copy()
-            cells[index_of(items[page_of(items) == page])] = 0
-            summaries[at] = _summary_of(cells)
+        rows, row_of_item = self._store.get_pages(self.first_page + pages), pages.searchsorted(page_of(items))
+        rows[row_of_item, index_of(items)] = 0
+        summaries = _summaries_of(rows)
         self.summaries.restate(pages, summaries, gains=-freed)
         self._freed_since_scan += len(items)
         emptied = pages[summaries == 0]
-        self._store.set(self.first_cell + items[~np.isin(page_of(items), emptied)], 0)
+        self._store.set(self.first_cell + items[summaries[row_of_item] != 0], 0)
         for page in emptied.tolist():
             self._store.delete(self.first_page + page)
         return emptied
@@ -160,4 +160,4 @@ class Counts:
         self.summaries.extend_to(page + 1)
         # With its summaries at hand, a total is exact.
         self.summaries.get(words(page))
-        self.summaries.restate(words(page), words(_summary_of(cells)), gains=words(0))
+        self.summaries.restate(words(page), _summaries_of(cells[None]), gains=words(0))

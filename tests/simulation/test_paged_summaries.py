@@ -172,8 +172,8 @@ async def test_release_replaces_a_damaged_page_of_summaries(random):
     trusted=Mutation(
         Counts,
         "free",
-        "= _summary_of(cells)",
-        "= max(0, (self.summaries.peek(pages, 0)[at] & USED) - freed[at])",
+        "= _summaries_of(rows)",
+        "= np.maximum(0, (self.summaries.peek(pages, 0) & USED) - freed)",
     ),
 )
 async def test_summaries_that_are_too_low_free_and_allocate_nothing_that_is_in_use(random):

@@ -1,10 +1,11 @@
+from itertools import groupby
 from random import Random
 
 import numpy as np
 import pytest
 
 from engine.counters import Counters
-from engine.encoding.cells import CachedCells, apply_deltas, drop_deltas, file_deltas, list_deltas
+from engine.encoding.cells import CachedCells, apply_deltas, drop_deltas, file_deltas, list_deltas, skip_page
 from engine.encoding.frames import Frames
 from engine.mapping.entries import NUMBER_MASK, TAG_MASK
 
@@ -65,6 +66,15 @@ def test_gather_stops_at_the_first_page_that_is_not_cached():
     assert cached.gather(cells, out, 4) == 5
     assert out.tolist() == [1029, 1535, 0, -1, 1024]
     assert list(used) == [1, 0, 1]
+
+
+def test_skipping_a_page_fills_in_the_run_of_its_cells():
+    cells = np.random.default_rng(0).integers(3 << 9, 5 << 9, 60)
+    for start in range(len(cells)):
+        run = len(list(next(groupby(cells[start:] >> 9))[1]))
+        out = np.zeros(len(cells), np.int64)
+        assert skip_page(cells, out, start, -7) == start + run
+        assert out.tolist() == [0] * start + [-7] * run + [0] * (len(cells) - start - run)
 
 
 def test_a_descent_loads_what_it_lacks_and_stops_at_another_tag_or_the_bottom():
