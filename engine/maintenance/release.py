@@ -25,6 +25,9 @@ from engine.storage.fetcher import each
 
 # Small enough that a request never waits more than a millisecond or so for a step.
 _STEP_PAGES = 16
+# Random overwrites leave a block or two to free in each page of counts. A step covers this many times more pages if
+# they are cached, and if it then frees at most so many blocks for each page of a usual step.
+_WIDENING, _FEW_BLOCKS_PER_STEP_PAGE = 4, 32
 # Erasing so many fingerprints, each with one delta, counts as one page of a step.
 _FINGERPRINTS_PER_STEP_PAGE = 16
 
@@ -101,10 +104,11 @@ class Releaser:
                             break
         summaries = self._blocks.counts.summaries
         for numbers in slices(summaries.having(ANY_SUSPECT), self._step_pages):
-            for pages in slices(await self._suspects(summaries, numbers), self._step_pages):
+            pages = await self._suspects(summaries, numbers)
+            while len(pages):
                 if not await may_go_on():
                     return
-                await self._release_blocks(pages)
+                pages = pages[await self._release_blocks(pages) :]
 
     async def _suspects(self, summaries: Summaries, numbers: Words) -> Words:
         """Returns the suspect pages of counts in some pages of summaries.
@@ -191,11 +195,26 @@ class Releaser:
             return np.concatenate(pages), np.concatenate(blocks)
         return count_pages, dead
 
-    async def _release_blocks(self, count_pages: Words) -> None:
-        async with self._destager.prepared(partial(self._find_dead, count_pages)) as (answering, dead):
+    def _plan_step(self, count_pages: Words) -> tuple[int, Words, Words]:
+        """A look that returns how many of the first pages one step covers, and what `_find_dead` finds in those."""
+        wide, usual = count_pages[: self._step_pages * _WIDENING], count_pages[: self._step_pages]
+        if len(wide) > len(usual) and self._blocks.are_cached(wide):
+            answering, dead = self._find_dead(wide)
+            if len(dead) <= self._step_pages * _FEW_BLOCKS_PER_STEP_PAGE:
+                return len(wide), answering, dead
+        return len(usual), *self._find_dead(usual)
+
+    async def _release_blocks(self, count_pages: Words) -> int:
+        """Frees the unreferenced blocks in the first of these pages of counts. Returns how many pages it covered."""
+        async with self._destager.prepared(partial(self._plan_step, count_pages)) as (
+            covered,
+            answering,
+            dead,
+        ):
             pinned = self._blocks.are_pinned(dead)
             self._blocks.counts.review(answering[~np.isin(answering, page_of(dead))])
             if not pinned.all():
                 self._index.forget(self._blocks.free(dead[~pinned]))
                 self._counters.blocks_released += int((~pinned).sum())
                 self.freed_count += int((~pinned).sum())
+        return covered

@@ -39,6 +39,12 @@ def _fingerprint_cell(address: Word) -> Word:
     return _FINGERPRINTS + FINGERPRINT_CELLS * address
 
 
+def _place_pages(count_pages: Words) -> Words:
+    """Returns the pages of places for the addresses of some pages of counts."""
+    pages: Words = (page_of(_place_cell(first_cell_of(count_pages)))[:, None] + _PAIR).ravel()
+    return pages
+
+
 def _pages_beside(count_page: int) -> list[int]:
     """Returns the pages of places and of fingerprints for the addresses of one page of counts."""
     first = first_cell_of(count_page)
@@ -99,8 +105,12 @@ class VirtualBlocks:
 
     def preload_places(self, count_pages: Words) -> None:
         """A look that loads what it can of the places of the blocks that some pages of counts cover."""
-        firsts = page_of(_place_cell(first_cell_of(count_pages)))
-        self._store.preload((firsts[:, None] + _PAIR).ravel())
+        self._store.preload(_place_pages(count_pages))
+
+    def are_cached(self, count_pages: Words) -> bool:
+        """Returns whether some pages of counts are all in memory, with the places of their blocks."""
+        pages = np.concatenate((self.counts.first_page + count_pages, _place_pages(count_pages)))
+        return all(map(self._store.is_cached, pages.tolist()))
 
     def occupy(self, addresses: Words, places: Words, seals: Words) -> None:
         """Gives blocks their places, and adds them to the live bytes of their segments."""
