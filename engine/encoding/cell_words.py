@@ -7,7 +7,9 @@ Counts, weights and the like are arrays with one cell for each item, so `page_of
 an array that holds an item.
 """
 
-from engine.arrays import Word
+import numpy as np
+
+from engine.arrays import Word, Words
 
 PAGE_CELLS = 512
 _CELL_BITS, _NUMBER_BITS = 9, 40
@@ -28,6 +30,12 @@ def number_of(page: int) -> int:
 
 def first_cell_of(page: Word) -> Word:
     return page << _CELL_BITS
+
+
+def cells_of(pages: Words) -> Words:
+    """Returns the addresses of all cells of the pages, one page after another."""
+    cells: Words = (first_cell_of(pages)[:, None] + np.arange(PAGE_CELLS)).ravel()
+    return cells
 
 
 def page_of(cell: Word) -> Word:

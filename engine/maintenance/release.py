@@ -195,26 +195,25 @@ class Releaser:
             return np.concatenate(pages), np.concatenate(blocks)
         return count_pages, dead
 
-    def _plan_step(self, count_pages: Words) -> tuple[int, Words, Words]:
-        """A look that returns how many of the first pages one step covers, and what `_find_dead` finds in those."""
-        wide, usual = count_pages[: self._step_pages * _WIDENING], count_pages[: self._step_pages]
-        if len(wide) > len(usual) and self._blocks.are_cached(wide):
-            answering, dead = self._find_dead(wide)
-            if len(dead) <= self._step_pages * _FEW_BLOCKS_PER_STEP_PAGE:
-                return len(wide), answering, dead
-        return len(usual), *self._find_dead(usual)
+    def _choose_step(self, count_pages: Words) -> Words:
+        """A look that returns the pages, from the start of these, that the next step covers."""
+        wide, few = count_pages[: self._step_pages * _WIDENING], self._step_pages * _FEW_BLOCKS_PER_STEP_PAGE
+        if self._blocks.are_cached(wide) and len(self._blocks.counts.unreferenced(wide)) <= few:
+            return wide
+        return count_pages[: self._step_pages]
 
     async def _release_blocks(self, count_pages: Words) -> int:
         """Frees the unreferenced blocks in the first of these pages of counts. Returns how many pages it covered."""
-        async with self._destager.prepared(partial(self._plan_step, count_pages)) as (
-            covered,
-            answering,
-            dead,
-        ):
+
+        def look() -> tuple[Words, Words, Words]:
+            step = self._choose_step(count_pages)
+            return step, *self._find_dead(step)
+
+        async with self._destager.prepared(look) as (step, answering, dead):
             pinned = self._blocks.are_pinned(dead)
             self._blocks.counts.review(answering[~np.isin(answering, page_of(dead))])
             if not pinned.all():
                 self._index.forget(self._blocks.free(dead[~pinned]))
                 self._counters.blocks_released += int((~pinned).sum())
                 self.freed_count += int((~pinned).sum())
-        return covered
+        return len(step)

@@ -12,7 +12,7 @@ import numpy as np
 
 from engine.arrays import Words, run_starts, spans, totals
 from engine.context import Context
-from engine.encoding.cell_words import PAGE_CELLS, first_cell_of, index_of, kind_of, page_of
+from engine.encoding.cell_words import PAGE_CELLS, cells_of, first_cell_of, index_of, kind_of, page_of
 from engine.encoding.cells import CachedCells, skip_page
 from engine.errors import Corruption, EngineError, Stopped, Unavailable
 from engine.metadata.checkpoint import Roots, make_tag
@@ -32,7 +32,7 @@ T = TypeVar("T")
 BULK_CELLS = 128
 # Enough for a catalog of 4,000 files, and few enough not to slow a mount.
 _MOST_PRELOADED_PAGES = 900
-_BLANK, _INDEXES = np.zeros(PAGE_CELLS, np.int64), np.arange(PAGE_CELLS)
+_BLANK = np.zeros(PAGE_CELLS, np.int64)
 
 
 class PageStore:
@@ -163,8 +163,7 @@ class PageStore:
 
     def get_pages(self, pages: Words, missing: int | None = None) -> Words:
         """Returns a copy of the cells of each page, as a row. `missing` is as for `get`."""
-        cells = first_cell_of(pages)[:, None] + _INDEXES
-        return self.get(cells.ravel(), missing).reshape(cells.shape)
+        return self.get(cells_of(pages), missing).reshape(-1, PAGE_CELLS)
 
     def get_advice(self, cells: Words, missing: int = 0) -> Words:
         """Returns the values of cells, with `missing` for any that cannot be read. That does not prove them lost."""

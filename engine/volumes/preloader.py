@@ -14,7 +14,7 @@ import trio
 from engine.arrays import NO_WORDS, Words, distinct, slices, words
 from engine.chore import Wakeup
 from engine.context import Context
-from engine.encoding.cell_words import PAGE_CELLS, first_cell_of
+from engine.encoding.cell_words import PAGE_CELLS, cells_of
 from engine.errors import Corruption, Unavailable
 from engine.mapping.counts import UNREFERENCED
 from engine.mapping.entries import MAX_HEIGHT, PAGE, tagged, target_of
@@ -96,11 +96,10 @@ class Preloader:
         """Returns the entries that lead further down. It skips pages that have been freed meanwhile."""
         counts = self._store.get_advice(self._trees.counts.first_cell + numbers)
         pages = FIRST_PAGE + numbers[counts > UNREFERENCED]
-        # Reading the cells first would cost a step of Python for each cell of a page that is not in memory yet.
-        self._store.preload(pages)
         if not level:
+            self._store.preload(pages)
             return NO_WORDS
-        entries = self._store.get_advice((first_cell_of(pages)[:, None] + np.arange(PAGE_CELLS)).ravel())
+        entries = self._store.get_advice(cells_of(pages))
         return distinct(entries[tagged(entries, PAGE)])
 
     def _load_places(self, count_pages: Words) -> Words:

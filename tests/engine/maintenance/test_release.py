@@ -47,8 +47,8 @@ async def blocks_freed_by_each_step(blocks_per_page, is_cached):
 
 
 @simulated(
-    when_cold=Mutation(Releaser, "_plan_step", " and self._blocks.are_cached(wide)", ""),
-    when_many=Mutation(Releaser, "_plan_step", "if len(dead) <=", "if 0 <="),
+    when_cold=Mutation(Releaser, "_choose_step", "self._blocks.are_cached(wide) and ", ""),
+    when_many=Mutation(Releaser, "_choose_step", "<= few", ">= 0"),
 )
 async def test_a_step_covers_more_pages_only_if_they_are_cached_and_it_frees_little(random):
     assert await blocks_freed_by_each_step(2, is_cached=True) == [8, 8]
